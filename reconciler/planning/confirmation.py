@@ -71,47 +71,63 @@ def confirmed_record(
 def _confirmed_destinations(
     handle: str, record: KeyRecord, declared: DesiredKey
 ) -> tuple[Destination, ...]:
-    """Return the places for a key's secret that the state lists, if the manifest lists them too.
+    """Return the destinations for a key's secret that the state (`record`) lists, made safe to use.
 
-    Neither source is trusted alone: the state (`record`) may be forged, and the manifest
-    (`declared`) may have an unreviewed edit. Raise `Unconfirmed` if the manifest lacks a place.
+    The state may be forged, so raise `Unconfirmed` unless the manifest (`declared`) lists them too.
+    If the two disagree on a destination's options, it may not overwrite existing values.
     """
-    # The manifest may describe the same place differently, as by adding its region.
+    # The manifest may describe the same destination more fully, as by adding its region.
     destinations = record.with_declared_locations(declared.destinations).destinations
 
     confirmed = []
     for destination in destinations:
-        under_manifest_name = _require_in_manifest(destination, handle, declared)
-        is_identical_in_both_sources = (
-            destination in record.destinations and under_manifest_name in declared.destinations
-        )
-        if is_identical_in_both_sources:
+        _require_in_manifest(destination, handle, declared)
+        if _has_same_options_in_both(destination, handle, record=record, declared=declared):
             confirmed.append(destination)
         else:
-            confirmed.append(_without_overwrite(destination))  # Its options are in doubt.
+            confirmed.append(_without_overwrite(destination))
     return tuple(confirmed)
 
 
-def _require_in_manifest(
-    destination: Destination, handle_in_state: str, declared: DesiredKey
-) -> Destination:
-    """Return a secret's destination under the name that the manifest (`declared`) gives it.
+def _require_in_manifest(destination: Destination, handle: str, declared: DesiredKey) -> None:
+    """Raise `Unconfirmed` unless a key's manifest entry lists this destination for its secret.
 
-    If the manifest renames the key, a file that is named after the key gets a new name too. Raise
-    `Unconfirmed` if the manifest does not list the destination.
+    The entry, `declared`, may have been renamed. `handle` is its name in the state.
     """
-    after_rename = destination_after_move(
-        destination,
-        old_handle=handle_in_state,
-        new_handle=declared.handle,
-        declared_slots=slots_of(declared.destinations),
-    )
-    if after_rename.id not in destination_ids(declared.destinations):
+    expected = _after_entry_rename(destination, old_handle=handle, entry=declared)
+    if expected.id not in destination_ids(declared.destinations):
         raise Unconfirmed(
             "the manifest does not list a `secret` destination that the state records. If the "
             "manifest was edited, undo that edit, and run this job again."
         )
-    return after_rename
+
+
+def _has_same_options_in_both(
+    destination: Destination, handle: str, *, record: KeyRecord, declared: DesiredKey
+) -> bool:
+    """Return whether the state and the manifest both list a secret's destination exactly as given.
+
+    The manifest entry, `declared`, may have been renamed. `handle` is its name in the state.
+    """
+    is_in_state = destination in record.destinations
+    after_rename = _after_entry_rename(destination, old_handle=handle, entry=declared)
+    return is_in_state and after_rename in declared.destinations
+
+
+def _after_entry_rename(
+    destination: Destination, *, old_handle: str, entry: DesiredKey
+) -> Destination:
+    """Return where a key's secret belongs once its manifest entry has been renamed.
+
+    A file that is named after the entry gets the new name too. Any other destination is unchanged.
+    """
+    places_entry_writes_to = slots_of(entry.destinations)
+    return destination_after_move(
+        destination,
+        old_handle=old_handle,
+        new_handle=entry.handle,
+        declared_slots=places_entry_writes_to,
+    )
 
 
 def _without_overwrite(destination: Destination) -> Destination:

@@ -29,14 +29,13 @@ def find_newer_key(
     `is_revoked` means that the recorded key may have leaked, so weaker evidence is accepted.
     """
     live_key = live.keys.get(record.id)
-    # A name alone proves little, since someone else's key could have it too.
-    shows_signs_of_rotation = _may_have_been_replaced(record, live_key, is_revoked)
+    candidates = _later_keys_with_same_name(record, live_key, unmanaged)
 
-    newest_match = None
-    for candidate in _later_keys_with_same_name(record, live_key, unmanaged):
-        if shows_signs_of_rotation or _rotation_would_leave_no_sign(record, live_key, candidate):
-            newest_match = candidate
-    return newest_match
+    if not _may_have_been_replaced(record, live_key, is_revoked):
+        # A rotation brings the old key's expiry forward, and that has not happened. So a rotation
+        # is possible only if the key was about to expire anyway.
+        candidates = [key for key in candidates if _expires_soon_after(key, record, live_key)]
+    return candidates[-1] if candidates else None
 
 
 def _later_keys_with_same_name(
@@ -60,18 +59,15 @@ def _later_keys_with_same_name(
     ]
 
 
-def _rotation_would_leave_no_sign(
-    record: KeyRecord, live_key: LiveKey | None, successor: LiveKey
-) -> bool:
-    """Return whether a key would look unchanged even if `successor` had replaced it.
+def _expires_soon_after(new_key: LiveKey, old_record: KeyRecord, old_key: LiveKey | None) -> bool:
+    """Return whether an old key expires within one grace period of the creation of `new_key`.
 
-    A rotation makes the replaced key expire after a grace period. That changes nothing if the key
-    expires by then anyway. `live_key` is the key as the API shows it, or None if it is gone.
+    `old_key` is the old key as the API shows it, or None if only its saved record is left.
     """
-    assert successor.created_at is not None
-    grace_period = record.schedule.overlap if record.schedule else timedelta()
-    settings = live_key.settings if live_key else record.settings
-    return settings.is_expired(successor.created_at + grace_period)
+    assert new_key.created_at is not None
+    grace_period = old_record.schedule.overlap if old_record.schedule else timedelta()
+    old_settings = old_key.settings if old_key else old_record.settings
+    return old_settings.is_expired(new_key.created_at + grace_period)
 
 
 def _creation_time(record: KeyRecord, live_key: LiveKey | None) -> datetime | None:
@@ -149,25 +145,30 @@ def find_missing_state(
 
 
 def find_keys_left_behind(manifest: Manifest, live: LiveOrganization) -> dict[str, str]:
-    """Return the ID of the live key that each manifest entry would lose if the state were empty.
+    """Find the live keys that have a manifest entry's `name`, and that no entry imports.
 
-    A live key with an entry's `name` was probably created by an earlier apply. With an empty state,
-    keyctl manages that key again only if the manifest gives its ID in `importId`.
+    An earlier apply probably created them, so keyctl would lose track of them without its state.
+    The result maps each entry's name to the ID of its key.
     """
     import_ids = {entry.import_id for entry in manifest.keys.values()}
     unimported_keys = [key for key in live.keys.values() if key.id not in import_ids]
-    newest_unimported_by_name = _newest_by_name(unimported_keys)
+    newest_by_name = _newest_by_name(unimported_keys)
 
     key_ids = {}
     for handle, entry in manifest.keys.items():
-        namesake = newest_unimported_by_name.get(entry.name)
-        if namesake is None:
-            continue
-        imported_key = live.keys.get(entry.import_id or "")
-        # An entry that imports a key loses nothing, unless a rotation has replaced that key since.
-        if imported_key is None or _was_replaced_by(imported_key, namesake, entry):
+        namesake = newest_by_name.get(entry.name)
+        if namesake and _may_be_key_of_entry(namesake, entry, live):
             key_ids[handle] = namesake.id
     return key_ids
+
+
+def _may_be_key_of_entry(namesake: LiveKey, entry: DesiredKey, live: LiveOrganization) -> bool:
+    """Return whether a live key that has a manifest entry's `name` may be that entry's key."""
+    imported_key = live.keys.get(entry.import_id or "")
+    if imported_key is None:
+        return True  # The entry points at no other existing key.
+    # The entry imports another key, but a rotation may have replaced the imported key since.
+    return _was_replaced_by(imported_key, namesake, entry)
 
 
 def _newest_by_name(keys: Iterable[LiveKey]) -> dict[str, LiveKey]:

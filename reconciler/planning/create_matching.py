@@ -44,6 +44,8 @@ def _likeliest_first(creates: list[UnfinishedCreate]) -> list[UnfinishedCreate]:
     Newer requests come first. A request goes to the back if an earlier search for its key failed.
     """
     newest_first = sorted(creates, key=lambda create: create.started_at, reverse=True)
+    # A request that got no reply stays at the stage SENT until keyctl has searched for its key.
+    # These requests still have no key, so any later stage means that the search failed.
     not_searched_yet = [create for create in newest_first if create.stage is Stage.SENT]
     searched_in_vain = [create for create in newest_first if create.stage is not Stage.SENT]
     return not_searched_yet + searched_in_vain
@@ -64,64 +66,72 @@ def likely_leftover_ids(matches: Iterable[CreateMatch]) -> set[str]:
 
 
 def _assign_keys(creates: list[UnfinishedCreate], keys: Iterable[LiveKey]) -> list[CreateMatch]:
-    """Pair each interrupted create request with the key that it made, or may have made.
-
-    A request makes one key at most, and no key goes to two requests. The certain matches are all
-    made first, so that one request's key is never listed as a possible key of another.
-    """
-    all_requested_names = {create.record.settings.name for create in creates}
-    unassigned = {key.id: key for key in keys}
-
-    created_keys = []
-    for create in creates:
-        lookalikes = _find_lookalikes(create, unassigned.values(), all_requested_names)
-        created_key = _find_key_made_by(create, lookalikes)
-        created_keys.append(created_key)
-        if created_key:
-            del unassigned[created_key.id]
-
-    matches = []
-    for create, created_key in zip(creates, created_keys, strict=True):
-        lookalikes = _find_lookalikes(create, unassigned.values(), all_requested_names)
-        match = CreateMatch(create, created_key, uncertain_keys=lookalikes)
-        if not created_key and not lookalikes:
-            # No key has the requested name, so someone may have renamed the request's key.
-            match = _with_possibly_renamed_keys(match, unassigned.values())
-        matches.append(match)
-    return matches
+    """Pair each interrupted create request with the key that it made, or may have made."""
+    pool = _KeyPool(keys, creates)
+    # Take the clear matches out first, so that one request's key is never suggested for another.
+    created_keys = [pool.take_key_made_by(create) for create in creates]
+    return [
+        pool.match_with_other_candidates(create, created_key)
+        for create, created_key in zip(creates, created_keys, strict=True)
+    ]
 
 
-def _find_key_made_by(create: UnfinishedCreate, lookalikes: Iterable[LiveKey]) -> LiveKey | None:
-    """Return the key that an interrupted create request made, or None if no key clearly fits."""
-    for key in lookalikes:
-        if reason_to_doubt_match(create, key) is None:
-            return key
-    return None
+class _KeyPool:
+    """The keys that interrupted create requests may have made, and that no request has taken."""
 
+    def __init__(self, keys: Iterable[LiveKey], creates: Iterable[UnfinishedCreate]) -> None:
+        self._keys = {key.id: key for key in keys}
+        self._requested_names = {create.record.settings.name for create in creates}
 
-def _with_possibly_renamed_keys(match: CreateMatch, keys: Iterable[LiveKey]) -> CreateMatch:
-    """Add to `match` the keys that its create request may have made, under another name."""
-    candidates = tuple(key for key in keys if _looks_renamed(match.create, key))
-    return match._replace(renamed_candidates=candidates)
+    def take_key_made_by(self, create: UnfinishedCreate) -> LiveKey | None:
+        """Remove and return the key that a create request made, or None if no key clearly fits."""
+        for key in self._find_lookalikes(create):
+            if reason_to_doubt_match(create, key) is None:
+                return self._keys.pop(key.id)
+        return None
 
+    def match_with_other_candidates(
+        self, create: UnfinishedCreate, best_fit: LiveKey | None
+    ) -> CreateMatch:
+        """Pair an interrupted create request with its best-fitting key and any other candidates.
 
-def _find_lookalikes(
-    create: UnfinishedCreate, keys: Iterable[LiveKey], all_requested_names: Collection[str]
-) -> tuple[LiveKey, ...]:
-    """Return the keys that look like the key which an interrupted request was to create."""
-    lookalikes = []
-    for key in keys:
-        if key.id in create.unrelated_key_ids:
-            continue  # The key is known to come from elsewhere, as when it predates the request.
-        if _has_other_credential(create, key):
-            continue
+        The other candidates are listed even beside a good fit, because they put that fit in doubt.
+        """
+        lookalikes = self._find_lookalikes(create)
+        if best_fit or lookalikes:
+            return CreateMatch(create, best_fit, uncertain_keys=lookalikes)
 
-        # The right credential and time are enough, even if someone has renamed the key.
-        has_right_time = _was_created_during_request(create, key)
-        is_recognized = has_right_time and _has_requested_credential(create, key)
-        if is_recognized or _has_requested_name(create, key, all_requested_names):
-            lookalikes.append(key)
-    return tuple(lookalikes)
+        # No key has the requested name, so someone may have renamed the request's key.
+        renamed_keys = tuple(key for key in self._keys.values() if _looks_renamed(create, key))
+        return CreateMatch(create, key=None, renamed_candidates=renamed_keys)
+
+    def _find_lookalikes(self, create: UnfinishedCreate) -> tuple[LiveKey, ...]:
+        """Return the keys that look like the key which an interrupted request was to create.
+
+        The request gives the key's name. It may also give a credential that the user supplied.
+        """
+        lookalikes = []
+        for key in self._keys.values():
+            if key.id in create.unrelated_key_ids:
+                continue  # The key is known to come from elsewhere.
+            if _has_other_credential(create, key):
+                continue
+
+            # The right credential and time are enough, even if someone has renamed the key.
+            has_right_time = _was_created_during_request(create, key)
+            is_recognized = has_right_time and _has_requested_credential(create, key)
+            if is_recognized or self._has_requested_name(create, key):
+                lookalikes.append(key)
+        return tuple(lookalikes)
+
+    def _has_requested_name(self, create: UnfinishedCreate, key: LiveKey) -> bool:
+        """Return whether a key has the name that a create request asked for, whole or truncated."""
+        requested_name = create.record.settings.name
+        if key.settings.name == requested_name:
+            return True
+        if key.settings.name in self._requested_names:
+            return False  # This is no truncation: another request asked for exactly this name.
+        return _is_truncation(key.settings.name, requested_name)
 
 
 def _has_requested_credential(create: UnfinishedCreate, key: LiveKey) -> bool:
@@ -146,31 +156,18 @@ def _has_other_credential(create: UnfinishedCreate, key: LiveKey) -> bool:
     return key.suffix != requested_credential.suffix
 
 
-def _has_requested_name(
-    create: UnfinishedCreate, key: LiveKey, all_requested_names: Collection[str]
-) -> bool:
-    """Return whether a key has the name that a create request asked for, whole or truncated."""
-    requested_name = create.record.settings.name
-    if key.settings.name == requested_name:
-        return True
-    if key.settings.name in all_requested_names:
-        return False  # The name is not a truncation: another request asked for exactly this name.
-    return _is_truncation(key.settings.name, requested_name)
-
-
 def _looks_renamed(create: UnfinishedCreate, key: LiveKey) -> bool:
     """Return whether an interrupted create request may have made this key, under another name.
 
     Such a key has the requested roles, and was created while the request was under way.
     """
-    if create.record.hash_data_summary:
-        # The user supplied this credential. `_find_lookalikes` recognizes such a key by the end of
-        # its Key ID even after a rename, so there is no need to guess here.
-        return False
+    user_supplied_credential = create.record.hash_data_summary is not None
+    if user_supplied_credential:
+        return False  # keyctl recognizes that credential under any name, so it need not guess.
     if key.id in create.unrelated_key_ids:
         return False  # The key is known to come from elsewhere, as when it predates the request.
     if key.used_at:
-        return False  # The secret was lost with the API's reply, so nobody can have used that key.
+        return False  # The new secret was lost with the API's reply, so nobody can have used it.
 
     has_same_roles = key.settings.roles == create.record.settings.roles
     return has_same_roles and _was_created_during_request(create, key)

@@ -101,21 +101,22 @@ def how_interrupted_key_was_stopped(matches: Iterable[CreateMatch], now: datetim
 
 
 def revoked_hashes(
-    state: State, matches: Iterable[CreateMatch], live: LiveOrganization
+    state: State, interrupted_creates: Iterable[CreateMatch], live: LiveOrganization
 ) -> set[HashSummary]:
-    """Return the hashes of the user-supplied credentials that may have leaked.
+    """Return a hash of each user-supplied credential whose key someone has deleted or stopped.
 
-    A credential may have leaked if someone has deleted its key, or has cut the key off, as by
-    disabling it. A new key with the same hashes would make that credential work again.
+    A user may supply a key's credential instead of having one generated. If that key was stopped,
+    the credential may have leaked, and a new key made from it would let the thief back in.
     """
-    keys = [*_recorded_keys(state, live), *_keys_of_interrupted_runs(matches)]
+    keys = [*_recorded_keys(state, live), *_keys_of_interrupted_runs(interrupted_creates)]
 
     revoked = set()
     for record, live_key in keys:
-        if not record.hash_data_summary:
+        credential_hash = record.hash_data_summary
+        if not credential_hash:
             continue  # The user did not supply this key's credential.
         if live_key is None or detect_cut_off(record, live_key.settings, live.now):
-            revoked.add(record.hash_data_summary)
+            revoked.add(credential_hash)
     return revoked
 
 

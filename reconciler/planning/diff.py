@@ -70,8 +70,8 @@ def _diff_manifest_entry(entry: DesiredKey, inputs: PlanInputs) -> HandleDiff:
     move_or_import, move_or_import_diagnostics = _plan_move_or_import(entry, wanted_key, inputs)
     diagnostics = entry_diagnostics + move_or_import_diagnostics
 
-    if move_or_import and move_or_import.before is None:
-        # An offline plan cannot read the key that it imports, so there is nothing to compare.
+    if move_or_import and _is_offline_import(move_or_import):
+        # An offline plan cannot read the key, so the import is the only change that it can list.
         return HandleDiff(
             entry.handle,
             [move_or_import],
@@ -80,11 +80,17 @@ def _diff_manifest_entry(entry: DesiredKey, inputs: PlanInputs) -> HandleDiff:
             diagnostics=diagnostics,
         )
 
-    # Compare the existing key with the wanted key, and plan to update or replace it.
+    # The resulting changes include the move or import, if there is one.
     comparison = compare_key(entry, wanted_key, inputs, move_or_import=move_or_import)
     update = plan_update(comparison)
-    diff = _diff_declared_key(comparison, update, why_new_key_needs_review(comparison, update))
+    diff = _update_or_replace_key(comparison, update, why_new_key_needs_review(comparison, update))
     return diff._replace(diagnostics=diagnostics)
+
+
+def _is_offline_import(move_or_import: Change) -> bool:
+    """Return whether a change imports a key that keyctl could not read, because it is offline."""
+    existing_key = move_or_import.before  # Every other move or import has the key's settings here.
+    return existing_key is None
 
 
 def _holds_up_replacement_of_leaked_key(diff: HandleDiff, inputs: PlanInputs) -> bool:
@@ -110,7 +116,7 @@ def _diff_as_last_applied(declared: DesiredKey, inputs: PlanInputs) -> HandleDif
     # Write the settings as a manifest entry, and plan as usual.
     entry = reissue.as_declared_key(declared.handle, last_applied, location_of=declared.location_of)
     comparison = compare_key(entry, last_applied, inputs)
-    return _diff_declared_key(comparison, plan_update(comparison), why_review_is_needed=None)
+    return _update_or_replace_key(comparison, plan_update(comparison), why_review_is_needed=None)
 
 
 def _plan_move_or_import(
@@ -146,28 +152,30 @@ def _plan_move_or_import(
 def _errors_that_forbid_rename(
     key: DesiredKey, current: KeyRecord, inputs: PlanInputs
 ) -> list[Diagnostic]:
-    """Refuse to rename a key's handle while the key's secret file is not merged into main yet.
+    """Return an error if a key's manifest entry cannot be renamed yet, or else an empty list.
 
-    The rename may have to rename that file too. A key that may have leaked is exempt, because its
-    replacement must not wait for a merge.
+    The user asks for the rename with `movedFrom`. It may rename the key's secret file too, so that
+    file must first be merged into the main branch.
     """
-    may_have_leaked = inputs.prior[key.handle].cause is Cause.SUSPECTED_LEAK
-    if not current.pending_merge or may_have_leaked:
+    what_to_merge = current.pending_merge
+    if not what_to_merge:
         return []
+    if inputs.prior[key.handle].cause is Cause.SUSPECTED_LEAK:
+        return []  # Replacing a leaked key must not wait for a merge.
+
     message = (
         f"{key.handle}: the key's secret file is not on the main branch yet, so `movedFrom` "
-        f"cannot be applied. First merge {sanitize(current.pending_merge)}."
+        f"cannot be applied. First merge {sanitize(what_to_merge)}."
     )
     return [Diagnostic(message, key.location_of("movedFrom"))]
 
 
-def _diff_declared_key(
+def _update_or_replace_key(
     comparison: KeyComparison, update: Change | None, why_review_is_needed: str | None
 ) -> HandleDiff:
-    """Work out the changes for a key that the manifest lists, which may include replacing the key.
+    """Plan a new key for a manifest entry if it needs one, and otherwise `update` its present key.
 
-    The result also has `changes_if_key_stays`, for a run that puts off replacements, such as
-    `apply --no-rotate`. `update` edits the current key in place.
+    `comparison` sets the entry beside its present key.
     """
     in_place_changes = _changes_without_new_key(comparison, update)
 
@@ -175,13 +183,13 @@ def _diff_declared_key(
     if new_key:
         changes = _changes_with_new_key(comparison, new_key)
     else:
-        # No new key is needed, so also clean up after any replacement that an earlier run began.
+        # An interrupted run may have begun a replacement. Its keys are no longer wanted.
         changes = _with_deletes_for_abandoned_replacement(comparison, in_place_changes)
 
     return HandleDiff(
         handle=comparison.handle,
         changes=changes,
-        changes_if_key_stays=in_place_changes,
+        changes_if_key_stays=in_place_changes,  # The fallback for a run that puts off new keys.
         why_review_is_needed=why_review_is_needed,
         diagnostics=[],
     )
@@ -245,26 +253,34 @@ def _with_deletes_for_abandoned_replacement(
 def _diff_undeclared_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
     """Work out the changes for an entry, named `handle`, that was removed from the manifest.
 
-    The entry's keys are deleted. If the manifest lists the entry under `forget`, keyctl only stops
-    managing them, but still deletes any that may have leaked.
+    The removal needs a person's review. A run without a review keeps the entry's current key, and
+    only goes on retiring the keys that earlier rotations replaced.
     """
-    leaked_key_deletes = pending_revocations(handle, inputs)
-    diagnostics: list[Diagnostic] = []
-    if handle in inputs.manifest.forget:
-        removals, diagnostics = removal.plan_forget(handle, inputs.prior, inputs.live)
-    else:
-        removals = _plan_remaining_deletes(handle, leaked_key_deletes, inputs)
-
+    removal_changes, diagnostics = _plan_removal(handle, inputs)
     return HandleDiff(
         handle=handle,
-        changes=leaked_key_deletes + removals,
-        # Until someone reviews the removal, the current key stays, and only older keys may end.
+        changes=removal_changes,
         changes_if_key_stays=_due_old_key_changes(handle, inputs),
         why_review_is_needed=(
             "the manifest no longer declares this key, and that edit is not applied yet."
         ),
         diagnostics=diagnostics,
     )
+
+
+def _plan_removal(handle: str, inputs: PlanInputs) -> tuple[list[Change], list[Diagnostic]]:
+    """Plan to delete the keys of a removed manifest entry. Return the changes and any problems.
+
+    If the manifest lists the entry under `forget`, keyctl only stops managing the keys. A key that
+    may have leaked is deleted in either case.
+    """
+    leaked_key_deletes = pending_revocations(handle, inputs)
+    if handle in inputs.manifest.forget:
+        forget_changes, diagnostics = removal.plan_forget(handle, inputs.prior, inputs.live)
+        return leaked_key_deletes + forget_changes, diagnostics
+
+    other_deletes = _plan_remaining_deletes(handle, leaked_key_deletes, inputs)
+    return leaked_key_deletes + other_deletes, []
 
 
 def _plan_remaining_deletes(

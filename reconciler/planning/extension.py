@@ -35,8 +35,10 @@ def may_gain_time(old: OldKey, last_applied: Settings, now: datetime) -> bool:
     """
     if old.overlap_end is None:
         return False  # Its overlap has not started, and will have the new length when it does.
-    if _was_meant_to_stop(old, last_applied, now):
-        return False
+    if not old.settings.is_usable(now):
+        return False  # A key that has stopped working is never brought back.
+    if _someone_tried_to_stop(old, last_applied):
+        return False  # The key may have leaked.
     if now < old.overlap_end:
         return True
 
@@ -50,47 +52,46 @@ def _was_extended_by_hand(old: OldKey, last_applied: Settings) -> bool:
     return old.settings.expires_later_than(last_applied)
 
 
-def _was_meant_to_stop(old: OldKey, last_applied: Settings, now: datetime) -> bool:
-    """Return whether a replaced key has stopped working, or someone has tried to stop it early.
+def _someone_tried_to_stop(old: OldKey, last_applied: Settings) -> bool:
+    """Return whether someone has tried to end a replaced key's access early.
 
     `last_applied` has the settings that keyctl last gave the key.
     """
-    live_settings = old.settings
     if old.cause and old.cause.is_revocation:
         return True  # The key was replaced in order to end its access, as after a leak.
-    if not live_settings.is_usable(now):
-        return True
     if not last_applied.enabled:
-        return True  # keyctl disabled the key, even though someone has enabled it again.
+        return True  # keyctl disabled the key, even if someone has enabled it again.
 
     # Someone may also have brought the key's expiry forward, outside keyctl.
+    live_settings = old.settings
     return last_applied.expires_later_than(live_settings)
 
 
 def extended_expiry(
     old: OldKey,
     *,
-    applied: Settings,
-    current: KeyRecord,
-    wanted: KeyRecord,
+    last_applied: Settings,
+    entry_before_edit: KeyRecord,
+    entry_after_edit: KeyRecord,
     live: LiveOrganization,
 ) -> datetime | None:
     """Return a replaced key's new expiry under a longer overlap, or None if it gains no time.
 
-    The overlap is the time for which the `old` key keeps working. The user has lengthened it by
-    editing the manifest from `current` to `wanted`.
+    The overlap is the time for which the `old` key keeps working, and an edit of its manifest entry
+    has lengthened it. `last_applied` has the settings that keyctl last gave the key.
     """
-    longer_overlap_end = old.rescheduled_for(wanted).overlap_end
+    longer_overlap_end = old.rescheduled_for(entry_after_edit).overlap_end
     assert old.overlap_end is not None
     assert longer_overlap_end is not None
 
-    # The key must not outlive any expiry that it has for another reason.
+    # The key must not outlive any expiry that it has for another reason. The entry from before the
+    # edit counts too, because raising the manifest's expiry gives a replaced key no more time.
     live_key = live.keys[old.id]
     limits = [
         longer_overlap_end,
-        _expiry_set_by_manifest(live_key, current),
-        _expiry_set_by_manifest(live_key, wanted),
-        _expiry_from_before_rotation(old, applied),
+        _expiry_set_by_manifest(live_key, entry_before_edit),
+        _expiry_set_by_manifest(live_key, entry_after_edit),
+        _own_expiry(old, last_applied),
     ]
     expiry = min(limit for limit in limits if limit)
     if expiry <= max(old.overlap_end, live.now):
@@ -98,14 +99,14 @@ def extended_expiry(
     return expiry
 
 
-def _expiry_from_before_rotation(old: OldKey, last_applied: Settings) -> datetime | None:
-    """Return the expiry that a replaced key has kept from before its rotation, or None.
+def _own_expiry(old: OldKey, last_applied: Settings) -> datetime | None:
+    """Return a replaced key's expiry, or None if that date merely marks the end of a grace period.
 
-    A rotation sets the expiry to the end of a grace period (`overlap_end`), unless the key expires
-    sooner anyway. `last_applied` has the settings that keyctl last gave the key.
+    A longer grace period must not move a key's own expiry. For example, a key that was always going
+    to expire on Friday still does. `last_applied` has the settings that keyctl last gave the key.
     """
-    was_set_by_rotation = last_applied.expire_at == old.overlap_end
-    if was_set_by_rotation:
+    grace_period_end = old.overlap_end
+    if last_applied.expire_at == grace_period_end:
         return None
     return last_applied.expire_at
 

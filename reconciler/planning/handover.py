@@ -1,4 +1,7 @@
-"""Judges whether the users of an old key have moved to its successor, for `maxOverlap`."""
+"""Judges whether the users of an old key have moved to its successor, for `maxOverlap`.
+
+A thief's use of a key counts too, which is why a leaked key must be revoked, not rotated.
+"""
 
 from datetime import datetime, timedelta
 from enum import StrEnum
@@ -57,34 +60,34 @@ def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> 
 
 
 def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> WaitReason | None:
-    """Return why a replaced key must be kept for now, or None if it can be deleted.
+    """Return why a replaced key must be kept for now, or None if it can go before it expires.
 
-    The key is always kept for a fixed time, the overlap. If the manifest sets `maxOverlap`, keyctl
-    then also waits until the key's users have moved to the new key, so that none is locked out.
+    Only a key with `maxOverlap` can go early. It is kept for a minimum time, the overlap, and then
+    until its users have moved to the new key.
     """
-    if old.earliest_end is None:
-        return WaitReason.OVERLAP  # There is no `maxOverlap`, so the key waits for its expiry.
-    if live.now < old.earliest_end:
+    minimum_end = old.earliest_end
+    if minimum_end is None:
+        return WaitReason.OVERLAP  # Without `maxOverlap`, the overlap lasts until the key expires.
+    if live.now < minimum_end:
         return WaitReason.OVERLAP
     if live.is_offline:
         return WaitReason.OVERLAP  # An offline plan cannot see whether the key is in use.
     if not had_users(old, live):
         return None
 
-    overlap = old.earliest_end - old.overlap_start
+    # The overlap is the time that a user may need to switch, so a shorter pause proves nothing.
+    overlap = minimum_end - old.overlap_start
     return _reason_to_wait_for_users(old, keyring, live, required_idle_time=overlap)
 
 
 def _reason_to_wait_for_users(
     old: OldKey, keyring: Keyring, live: LiveOrganization, *, required_idle_time: timedelta
 ) -> WaitReason | None:
-    """Return why a replaced key's users may still need it, or None if they have all moved on.
-
-    A thief's use of the key counts too, which is why a leaked key must be revoked, not rotated.
-    """
+    """Return why a replaced key's users may still need it, or None if they have all moved on."""
     used_at = live.keys[old.id].used_at
     if used_at is None:
-        return WaitReason.UNSEEN  # The users' calls leave no trace, so nothing shows their move.
+        # The API shows no use, but it may not record Query API calls. So users may still be there.
+        return WaitReason.UNSEEN
     if not successor_is_used(old, keyring, live):
         return WaitReason.NEW_KEY  # Nobody has used the new key yet.
 

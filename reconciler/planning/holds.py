@@ -30,20 +30,36 @@ def hold_rejected_work(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
     If leaving work out ("holding" it) does not help, return the full plan with its errors.
     """
     full_plan = _with_check_results(plan, checks)
+    if not full_plan.errors:
+        return full_plan
 
-    remaining_work = plan  # Without these checks' results, which change as work is left out.
-    result = full_plan
-    while result.errors:
-        errors_by_handle = _first_error_by_handle(result.errors)
-        held_changes = _choose_changes_to_hold(remaining_work, errors_by_handle)
-        if not held_changes:
-            return full_plan
-        remaining_work = remaining_work.with_work_held(held_changes, errors_by_handle)
-        result = _with_check_results(remaining_work, checks)
+    smaller_plan = _skip_work_until_checks_pass(plan, full_plan.errors, checks)
+    if smaller_plan is None:
+        return full_plan
+    if smaller_plan.has_changes:
+        return smaller_plan
+    # Every change was left out. Some commands just report that, and the others must fail.
+    return smaller_plan if _may_hold_every_change(smaller_plan) else full_plan
 
-    if result.has_changes or _may_hold_every_change(result):
-        return result
-    return full_plan
+
+def _skip_work_until_checks_pass(
+    plan: Plan, errors: Iterable[Diagnostic], checks: Sequence[FindDiagnostics]
+) -> Plan | None:
+    """Drop the work that `errors` are about, and repeat until the checks accept the plan.
+
+    Return the accepted plan, or None if errors remain and nothing more may be skipped.
+    """
+    while True:
+        errors_by_handle = _first_error_by_handle(errors)
+        changes_to_skip = _choose_changes_to_skip(plan, errors_by_handle)
+        if not changes_to_skip:
+            return None
+        plan = plan.with_work_held(changes_to_skip, errors_by_handle)
+
+        checked_plan = _with_check_results(plan, checks)
+        errors = checked_plan.errors
+        if not errors:
+            return checked_plan
 
 
 def _may_hold_every_change(plan: Plan) -> bool:
@@ -72,58 +88,57 @@ def _first_error_by_handle(errors: Iterable[Diagnostic]) -> dict[str, str]:
     return messages
 
 
-def _choose_changes_to_hold(plan: Plan, rejected_handles: Iterable[str]) -> dict[str, list[Change]]:
+def _choose_changes_to_skip(plan: Plan, rejected_handles: Iterable[str]) -> dict[str, list[Change]]:
     """Return the changes to skip for each key that has an error, so that other keys can go on.
 
     A key is named by its handle. A key whose work must not be skipped is not in the result.
     """
+    if plan.options.kind.applies_key_by_key:
+        # Each key is approved separately, so any key's work may be skipped.
+        return _choose_skips_for_separate_keys(plan, rejected_handles)
+
+    # The plan is approved as a whole, so only some errors allow part of it to be skipped.
     return {
-        handle: _changes_to_skip(plan, handle)
+        handle: _least_urgent_changes(plan.changes_for(handle))
         for handle in rejected_handles
-        if _may_skip_work(plan, handle)
+        if _may_go_on_despite_error(plan, handle)
     }
 
 
-def _may_skip_work(plan: Plan, handle: str) -> bool:
-    """Return whether a run may skip work on the key named `handle`, rather than fail on it."""
-    changes = plan.changes_for(handle)
+def _choose_skips_for_separate_keys(plan: Plan, handles: Iterable[str]) -> dict[str, list[Change]]:
+    """Choose the changes to skip for each key that has an error. Urgent changes are skipped last.
+
+    The caller skips these changes, gives each key in the result a notice, and checks the plan
+    again. So a key that already has a notice is here because its error has persisted.
+    """
+    skips = {}
+    for handle in handles:
+        changes = plan.changes_for(handle)
+        can_wait = _changes_to_skip_first(changes)
+        has_notice = handle in plan.held_handles
+        if can_wait:
+            skips[handle] = can_wait
+        elif not has_notice:
+            skips[handle] = []  # Only add the notice, and still try any urgent changes.
+        elif changes:
+            skips[handle] = changes  # The last resort: skip the urgent changes too.
+    return skips
+
+
+def _changes_to_skip_first(changes: list[Change]) -> list[Change]:
+    """Return those of one key's changes that can be left for a later run.
+
+    Two kinds of change are urgent: disabling a key that is being replaced, and deleting a revoked
+    key. Either may be the answer to a leak.
+    """
     if _disables_and_makes_new_key(changes):
-        return True  # Disabling is urgent, so an error about the new key must not stop it.
-
-    approves_each_key_separately = plan.options.kind.applies_key_by_key
-    if approves_each_key_separately:
-        nothing_is_left_to_skip = not changes and handle in plan.held_handles
-        return not nothing_is_left_to_skip
-    return _ordinary_run_may_skip_work(plan, handle)
-
-
-def _changes_to_skip(plan: Plan, handle: str) -> list[Change]:
-    """Choose which changes to skip for the key named `handle`, which has an error."""
-    changes = plan.changes_for(handle)
-    if _disables_and_makes_new_key(changes):
-        return new_key_changes(changes)  # Disabling is urgent, so it still goes ahead.
-
-    approves_each_key_separately = plan.options.kind.applies_key_by_key
-    if approves_each_key_separately:
-        return _all_but_urgent_deletes(changes, is_second_try=handle in plan.held_handles)
-    return _least_urgent_changes(changes)
+        return new_key_changes(changes)
+    return [change for change in changes if change.reason is not Reason.REVOKED]
 
 
 def _disables_and_makes_new_key(changes: list[Change]) -> bool:
     """Return whether these changes both disable a key and make a new key."""
     return bool(new_key_changes(changes)) and any(change.disables for change in changes)
-
-
-def _all_but_urgent_deletes(changes: list[Change], *, is_second_try: bool) -> list[Change]:
-    """Choose the changes to skip because of an error: all but the deletes of revoked keys.
-
-    A revoked key may have leaked, so its delete is skipped only as a last resort. `is_second_try`
-    means that some work was skipped already, and the error is still there.
-    """
-    other_changes = [change for change in changes if change.reason is not Reason.REVOKED]
-    if is_second_try and not other_changes:
-        return changes  # The last resort: only those deletes are left to skip.
-    return other_changes
 
 
 def _least_urgent_changes(changes: list[Change]) -> list[Change]:
@@ -142,20 +157,25 @@ def _least_urgent_changes(changes: list[Change]) -> list[Change]:
     return changes
 
 
-def _ordinary_run_may_skip_work(plan: Plan, handle: str) -> bool:
-    """Return whether a run may skip work on a key that has an error, and go on with other keys."""
+def _may_go_on_despite_error(plan: Plan, handle: str) -> bool:
+    """Return whether a run may skip work on the key named `handle`, rather than fail on it."""
+    changes = plan.changes_for(handle)
+    if _disables_and_makes_new_key(changes):
+        return True  # Disabling is urgent, so an error about the new key must not stop it.
     if _only_needs_notice_of_outdated_state(plan, handle):
-        return True
-
-    could_not_be_planned = any(handle in error.handles for error in errors_in(plan.planning_errors))
-    if could_not_be_planned:
+        return True  # keyctl's record of this key is out of date, which affects no other key.
+    if _could_not_be_planned(plan, handle):
         return False  # The plan is incomplete, so the user must fix the error first.
 
-    changes = plan.changes_for(handle)
     if changes:
         # Scheduled work can wait, but an edit that the user asked for must not be skipped.
         return not _would_skip_users_edit(changes)
     return _may_skip_clean_up(plan, handle)
+
+
+def _could_not_be_planned(plan: Plan, handle: str) -> bool:
+    """Return whether an error kept keyctl from working out the changes for the key `handle`."""
+    return any(handle in error.handles for error in errors_in(plan.planning_errors))
 
 
 def _only_needs_notice_of_outdated_state(plan: Plan, handle: str) -> bool:
@@ -185,36 +205,47 @@ def _may_skip_clean_up(plan: Plan, handle: str) -> bool:
 def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
     """Cut a plan with errors down to the work that revokes keys, since a leak cannot wait.
 
-    If the plan has no errors, or no revocation could go ahead, the plan is not cut any further.
+    If that cannot help, the result still has errors.
     """
+    # Each round drops some changes or the errors from planning, so the loop ends.
     while plan.errors:
-        other_changes = _changes_other_than_revocations(plan)
-        if not _revocations_could_go_ahead(plan, other_changes):
+        revocations, other_changes = _split_off_revocations(plan)
+        if not revocations or _only_revocations_can_be_at_fault(plan, other_changes):
             return plan
-        plan = _skip_changes_and_clear_errors(plan, other_changes)
-        # The revocations may have relied on the skipped changes, so check the smaller plan again.
+        plan = _skip_changes_and_clear_errors(plan, _group_skipped_work(plan, other_changes))
+        # The revocations may have relied on the skipped changes. So run the checks again, and drop
+        # what they now reject.
         plan = hold_rejected_work(plan, checks)
     return plan
 
 
-def _changes_other_than_revocations(plan: Plan) -> dict[str, list[Change]]:
-    """Return the changes to skip so that a plan with errors can still revoke leaked keys.
-
-    The result is indexed by handle, a key's name in the manifest.
-    """
-    handles_going_ahead = _handles_revoked_without_error(plan)
-
-    # A key may have an error or clean-up work to skip, even if it has no changes.
-    changes_to_skip: dict[str, list[Change]] = {
-        handle: []
-        for handle in _handles_with_error_or_clean_up(plan)
-        if handle not in handles_going_ahead
-    }
+def _split_off_revocations(plan: Plan) -> tuple[list[Change], list[Change]]:
+    """Split a plan's changes in two: the revocations that can go ahead, and all the others."""
+    revoked_handles = _handles_revoked_without_error(plan)
+    revocations = []
+    other_changes = []
     for change in plan.changes:
-        if change.handle in handles_going_ahead or _safely_deletes_revoked_key(change, plan):
-            continue  # The change is part of a revocation.
-        changes_to_skip.setdefault(change.handle, []).append(change)
-    return changes_to_skip
+        if change.handle in revoked_handles or _safely_deletes_revoked_key(change, plan):
+            revocations.append(change)
+        else:
+            other_changes.append(change)
+    return revocations, other_changes
+
+
+def _group_skipped_work(plan: Plan, skipped_changes: list[Change]) -> dict[str, list[Change]]:
+    """Group skipped changes by handle (a key's name), so that each key gets one notice about them.
+
+    A key that has only an error or some clean-up work needs a notice too, and gets an empty list.
+    """
+    revoked_handles = _handles_revoked_without_error(plan)
+    changes_by_handle: dict[str, list[Change]] = {}
+    for handle in _handles_with_error_or_clean_up(plan):
+        if handle not in revoked_handles:  # The work on a revoked key goes ahead.
+            changes_by_handle[handle] = []
+
+    for change in skipped_changes:
+        changes_by_handle.setdefault(change.handle, []).append(change)
+    return changes_by_handle
 
 
 def _handles_revoked_without_error(plan: Plan) -> set[str]:
@@ -241,19 +272,12 @@ def _safely_deletes_revoked_key(change: Change, plan: Plan) -> bool:
     return change.reason is Reason.REVOKED and not is_running_key
 
 
-def _revocations_could_go_ahead(plan: Plan, other_changes: dict[str, list[Change]]) -> bool:
-    """Return whether it is worth retrying a rejected plan with only its key revocations.
-
-    `other_changes` has, by handle, every change in the plan that is no part of a revocation.
-    """
-    other_count = sum(len(changes) for changes in other_changes.values())
-    has_revocations = other_count != len(plan.changes)
-    if not has_revocations:
+def _only_revocations_can_be_at_fault(plan: Plan, other_changes: list[Change]) -> bool:
+    """Return whether a plan's errors must be about its key revocations, and not its other work."""
+    if other_changes:
         return False
-
-    # A retry helps only if the errors may be about something other than the revocations.
-    has_other_changes = other_count > 0
-    return has_other_changes or _some_key_could_not_be_planned(plan)
+    # A key that could not be planned has no changes in the plan, but it does cause an error.
+    return not _some_key_could_not_be_planned(plan)
 
 
 def _some_key_could_not_be_planned(plan: Plan) -> bool:

@@ -87,31 +87,34 @@ def _hashes_in_state(handle: str, key: KeyRecord | OldKey) -> KnownCredential:
 def _half_created_keys(
     state: State, create_matches: Iterable[CreateMatch]
 ) -> list[tuple[str, KeyRecord]]:
-    """Return the manifest name and the record of each key that an interrupted run began to create.
+    """Return the manifest name and the record of each key that an interrupted run created.
 
-    Each of `create_matches` pairs such an attempt with the live key that it seems to have made.
+    Each of `create_matches` pairs a create request with the live key that it seems to have made.
     """
-    keys = [(create.handle, create.record) for create in state.unfinished_creates()]
+    # If the API's reply arrived, the request's record has the key's ID.
+    keys = [
+        (create.handle, create.record) for create in state.unfinished_creates() if create.record.id
+    ]
+
+    # If the reply was lost, take the ID from the matching live key.
     for match in create_matches:
         record = match.create.record
-        # If the API's reply was lost, the record has no ID. Take the ID of the live key.
         if match.key and not record.id:
             keys.append((match.create.handle, record._replace(id=match.key.id)))
     return keys
 
 
 def _with_hashes_from_manifest(credential: KnownCredential, manifest: Manifest) -> KnownCredential:
-    """Add separate hashes of a credential's user name and secret, if the manifest still has them.
+    """Add a credential's two hashes, of its user name and its secret, if the manifest has them.
 
-    They let keyctl recognize the key by either half alone. The state has only one combined hash,
-    which can confirm a guess at the pair.
+    With those, keyctl can recognize the key from the user name alone or the secret alone.
     """
-    combined_hash = credential.hash_summary
-    if combined_hash is None:
+    if credential.hash_summary is None:
         return credential  # This key's credential did not come from the manifest.
 
+    # The state keeps only a summary (a hash) of the pair, so try each pair against the summary.
     for pair in _hash_pairs_in_manifest(credential.handle, manifest):
-        if pair.matches(combined_hash):
+        if pair.matches(credential.hash_summary):
             return credential._replace(hash_data=pair)
     return credential
 

@@ -72,7 +72,7 @@ def has_locked_out_users(
     """Return whether a replaced key recently stopped working while someone still relied on it."""
     keyring = prior[handle]  # This key, with the keys that came before and after it.
     if _replacement_is_unfinished(old):
-        return False  # The alarm is about users who missed a new key, and there is none yet.
+        return False  # The key does not count as replaced until a new key is delivered.
     if not old.settings.enabled:
         return _was_disabled_while_in_use(old, keyring, live)
 
@@ -82,7 +82,7 @@ def has_locked_out_users(
     expired_recently = expiry <= live.now < expiry + LOCKOUT_NOTICE
     if not expired_recently or _was_ended_on_purpose(old, keyring, prior):
         return False
-    return _users_missed_expiry(old, expiry, keyring=keyring, live=live)
+    return _expired_while_in_use(old, expiry, keyring=keyring, live=live)
 
 
 def _replacement_is_unfinished(old: OldKey) -> bool:
@@ -90,20 +90,23 @@ def _replacement_is_unfinished(old: OldKey) -> bool:
     return old.phase is Phase.STANDBY
 
 
-def _users_missed_expiry(
+def _expired_while_in_use(
     old: OldKey, expiry: datetime, *, keyring: Keyring, live: LiveOrganization
 ) -> bool:
-    """Return whether a replaced key's users seem not to have switched keys before it expired."""
-    # The API rounds a key's last use down to the minute, so round the expiry down too.
+    """Return whether a replaced key seems to have expired before its users moved to a newer key."""
     new_key_used_at = handover.successor_used_at(old, keyring, live)
-    if new_key_used_at and new_key_used_at >= _start_of_minute(expiry):
-        return False  # A newer key has been used since the expiry, so the users have switched.
+    expiry_minute = _start_of_minute(expiry)  # The API reports a key's use only to the minute.
+    if new_key_used_at and new_key_used_at >= expiry_minute:
+        return False  # A newer key has been used since the expiry, so the users have moved.
 
-    if old.is_kept_while_in_use and users_never_took_new_key(old, keyring, live):
-        return True  # keyctl gave the users extra time, but they never switched.
+    # One sign: keyctl was waiting for the users to move, and the newer key was never used at all.
+    keyctl_waited_for_users = old.is_kept_while_in_use
+    if keyctl_waited_for_users and users_never_took_new_key(old, keyring, live):
+        return True
 
-    should_have_switched_by = switch_deadline(old, expiry)
-    return has_late_user(old, deadline=should_have_switched_by, keyring=keyring, live=live)
+    # Another sign: the old key was still used late in its grace period, as in the second half.
+    late_from = switch_deadline(old, expiry)
+    return has_late_user(old, deadline=late_from, keyring=keyring, live=live)
 
 
 def any_users_are_locked_out(prior: PriorState, live: LiveOrganization) -> bool:
@@ -162,13 +165,19 @@ def _lockout_time_of_disabled_key(old: OldKey, used_at: datetime) -> datetime:
     Nothing records when a key was disabled, so its last use (`used_at`) normally stands in.
     """
     planned_expiry = old.overlap_end
-    if planned_expiry is None:
-        return used_at
+    if planned_expiry and _was_used_close_to_expiry(old, used_at, planned_expiry):
+        # These users would have been locked out at the expiry anyway. Treat them the same as if
+        # nobody had disabled the key.
+        return planned_expiry
+    return used_at
 
-    # Users who were late to switch keys would have been locked out by the expiry anyway. Count from
-    # then, so that disabling the key does not shorten the warning about them.
-    users_were_late = used_at >= switch_deadline(old, planned_expiry)
-    return planned_expiry if users_were_late else used_at
+
+def _was_used_close_to_expiry(old: OldKey, used_at: datetime, expiry: datetime) -> bool:
+    """Return whether a replaced key was used after its users should have moved to the new key.
+
+    For example, if a key expires 24 hours after it was replaced, they should move within 12 hours.
+    """
+    return used_at >= switch_deadline(old, expiry)
 
 
 def _access_was_withdrawn(old: OldKey, keyring: Keyring) -> bool:

@@ -5,7 +5,7 @@ keyctl applies or holds the changes of both together, because half of a rename c
 """
 
 from reconciler.model.destination import slots_of
-from reconciler.model.lifecycle import Cause
+from reconciler.model.lifecycle import Cause, Keyring
 from reconciler.model.manifest import DesiredKey
 from reconciler.model.record import KeyRecord
 from reconciler.planning.inputs import PlanInputs
@@ -73,11 +73,17 @@ def _may_be_renamed(entry: DesiredKey, inputs: PlanInputs) -> bool:
     if entry.moved_from and inputs.prior[entry.moved_from].key_ids:
         return True  # keyctl still has keys under the former name that `movedFrom` gives.
 
-    # If the entry's credential (`hashData`) or the place where its secret is stored has changed,
-    # the new value may have been taken from another entry.
-    if entry.hash_data:
-        return not _has_declared_credential(own_key, entry)
-    return entry.destinations != own_key.destinations
+    # If the user deletes entry `b` and renames entry `a` to `b`, then `b` has a key already. But
+    # the entry no longer describes that key.
+    return not _still_describes_key(entry, own_key)
+
+
+def _still_describes_key(entry: DesiredKey, key: KeyRecord) -> bool:
+    """Return whether a manifest entry still has a key's credential, or its secret's location."""
+    user_supplies_credential = entry.hash_data is not None
+    if user_supplies_credential:
+        return _has_declared_credential(key, entry)
+    return entry.destinations == key.destinations
 
 
 def _imports_key_of_other_entry(entry: DesiredKey, inputs: PlanInputs) -> bool:
@@ -103,18 +109,30 @@ def _keys_in_service(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
 
 def _keys_handed_out_by_interrupted_runs(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
     """Return a manifest entry's half-finished keys whose secrets someone may already hold."""
-    records = []
-    # A later run has set some of these keys aside, "on standby", until it can replace them.
-    for standby_key in inputs.prior[handle].standby_keys:
-        # `create_record` is the fuller record: it also says where the secret was stored.
-        records.append(standby_key.create_record or standby_key.record)
+    return _standby_records(inputs.prior[handle]) + _unfinished_creates_in_use(handle, inputs)
 
-    interrupted_attempts = inputs.prior.create_matches_for(handle)
-    for attempt in interrupted_attempts:
-        made_a_key = attempt.key is not None
-        if made_a_key and attempt.create.may_be_in_use:
-            records.append(attempt.create.record)
+
+def _standby_records(keyring: Keyring) -> list[KeyRecord]:
+    """Return a record of each key on standby, which keeps working until a new key is delivered."""
+    records = []
+    for key in keyring.standby_keys:
+        if key.create_record:
+            records.append(key.create_record)  # This fuller record says where the secret is stored.
+        else:
+            records.append(key.record)
     return records
+
+
+def _unfinished_creates_in_use(handle: str, inputs: PlanInputs) -> list[KeyRecord]:
+    """Return the keys that interrupted requests made for a manifest entry, if someone may use them.
+
+    Each match pairs such a request (`create`) with the live key that it made, if any.
+    """
+    return [
+        match.create.record
+        for match in inputs.prior.create_matches_for(handle)
+        if match.key is not None and match.create.may_be_in_use
+    ]
 
 
 def _field_suggesting_rename(
@@ -131,14 +149,30 @@ def _field_suggesting_rename(
     if exact_field:
         return exact_field
 
-    # Weaker hints matter only if the old keys are about to be deleted.
-    if _keeps_its_keys(old_handle, inputs):
+    # A mere resemblance counts only if the old keys are about to be deleted.
+    old_keys_will_stay = _keeps_its_keys(old_handle, inputs)
+    if old_keys_will_stay:
         return None
-    if _is_new_with_outdated_import(entry, inputs) and _shares_rotation(entry, old_keys):
+    return _field_resembling_deleted_key(entry, old_keys, inputs)
+
+
+def _field_resembling_deleted_key(
+    entry: DesiredKey, keys_being_deleted: list[KeyRecord], inputs: PlanInputs
+) -> LinkField | None:
+    """Return a field in which a manifest entry resembles a key that is being deleted, or None.
+
+    The resemblance suggests that the user only renamed the entry, and meant to keep the key.
+    """
+    if _looks_imported_rotated_and_renamed(entry, keys_being_deleted, inputs):
         return LinkField.ROTATION
-    return _field_shared_with_deleted_key(
-        entry, old_keys, own_key=inputs.prior[entry.handle].current
-    )
+    if _shares_secret_location(entry, keys_being_deleted):
+        return LinkField.SECRET
+
+    # The same key name counts only for a new entry. An older entry merely reuses the name.
+    is_new_entry = inputs.prior[entry.handle].current is None
+    if is_new_entry and any(key.settings.name == entry.name for key in keys_being_deleted):
+        return LinkField.NAME
+    return None
 
 
 def _field_identifying_old_key(
@@ -165,40 +199,27 @@ def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
     return key.hash_data.matches(record.hash_data_summary)
 
 
-def _is_new_with_outdated_import(entry: DesiredKey, inputs: PlanInputs) -> bool:
-    """Return whether a manifest entry has no key yet, and its `importId` names a key that is gone.
+def _looks_imported_rotated_and_renamed(
+    entry: DesiredKey, keys: list[KeyRecord], inputs: PlanInputs
+) -> bool:
+    """Return whether a seemingly new manifest entry may be the renamed entry of one of `keys`.
 
-    That happens if a rotation replaced the imported key, and the user then renamed the entry.
+    Suppose that an entry imports a key, a rotation replaces the key, and the user renames the
+    entry. Its `importId` then names a key that is gone, but it still rotates like the replacement.
     """
+    is_new_entry = inputs.prior[entry.handle].current is None
     imported_key_is_gone = entry.import_id is not None and entry.import_id not in inputs.live.keys
-    has_no_key = inputs.prior[entry.handle].current is None
-    return imported_key_is_gone and has_no_key
+    return is_new_entry and imported_key_is_gone and any(_rotates_like(entry, key) for key in keys)
 
 
-def _shares_rotation(entry: DesiredKey, keys: list[KeyRecord]) -> bool:
-    """Return whether any of the keys has the same `rotation` settings as a manifest entry."""
+def _rotates_like(entry: DesiredKey, key: KeyRecord) -> bool:
+    """Return whether a manifest entry and a key have the same rotation schedule and trigger."""
     if entry.rotation is None:
-        return False
-    trigger = entry.rotation.trigger
-    return any(key.schedule == entry.schedule and key.trigger == trigger for key in keys)
+        return False  # The entry sets neither.
+    return key.schedule == entry.schedule and key.trigger == entry.rotation.trigger
 
 
-def _field_shared_with_deleted_key(
-    entry: DesiredKey, keys_being_deleted: list[KeyRecord], *, own_key: KeyRecord | None
-) -> LinkField | None:
-    """Return the field, `secret` or `name`, that a manifest entry shares with a key being deleted.
-
-    A shared field suggests that the user only renamed the entry, and did not mean to delete the
-    key. Return None if there is no such sign. `own_key` is the key that `entry` already has, if
-    any.
-    """
-    # `secret` says where the key's secret is stored. A slot is one such place, such as a file.
-    declared_slots = slots_of(entry.destinations)
-    if any(declared_slots & slots_of(record.destinations) for record in keys_being_deleted):
-        return LinkField.SECRET
-
-    # If the entry already has a key, it is not new, and merely reuses the deleted key's name.
-    has_same_name = any(record.settings.name == entry.name for record in keys_being_deleted)
-    if has_same_name and own_key is None:
-        return LinkField.NAME
-    return None
+def _shares_secret_location(entry: DesiredKey, keys: list[KeyRecord]) -> bool:
+    """Return whether a manifest entry stores its secret where one of `keys` has its secret."""
+    entry_slots = slots_of(entry.destinations)  # A slot is one place for a secret, such as a file.
+    return any(entry_slots & slots_of(key.destinations) for key in keys)

@@ -147,17 +147,14 @@ def _describe_key(key: LiveKey, handle: str | None) -> str:
 def _find_live_keys(
     *, text: str, manifest: Manifest, prior: PriorState, live: LiveOrganization
 ) -> list[LiveKey]:
-    """Return the existing keys that a user may mean by `text`, trying the surest evidence first.
-
-    Raise an error if the text is a secret that keyctl does not recognize.
-    """
+    """Return the existing keys that a user may mean by `text`, trying the surest evidence first."""
     # The text may be a key's UUID.
     if is_uuid(text) and text.lower() in live.keys:
         return [live.keys[text.lower()]]
 
-    # It may be the user name or the secret of a credential whose hash keyctl knows.
-    credentials = known_credentials(manifest, prior.state, prior.create_matches)
-    matching_uuids = {known.key_uuid for known in credentials if known.is_named_by(text)}
+    # It may be a key's user name or secret. keyctl recognizes those by their hashes.
+    known_hashes = known_credentials(manifest, prior.state, prior.create_matches)
+    matching_uuids = {known.key_uuid for known in known_hashes if known.is_named_by(text)}
     if matching_uuids:
         return [key for key in live.keys.values() if key.id in matching_uuids]
 
@@ -166,12 +163,22 @@ def _find_live_keys(
         uuid_to_import = manifest.keys[text].import_id
         return [key for key in prior.unmanaged_keys if key.id == uuid_to_import]
 
-    # As a last resort, compare the end of the user name, which is all that the API shows of it.
+    return _guess_from_end_of_user_name(text, known_hashes, live)
+
+
+def _guess_from_end_of_user_name(
+    text: str, known_hashes: Collection[KnownCredential], live: LiveOrganization
+) -> list[LiveKey]:
+    """Find keys by the end of their user name, for a `text` that matches none of `known_hashes`.
+
+    The API shows only that end. Raise an error if no key fits and the text looks like a secret.
+    """
     user_name = text.partition(":")[0]  # The text may be `USER:SECRET`.
-    ruled_out_uuids = _keys_recognizable_by_hash(credentials)  # These would have matched above.
+    # If keyctl has a hash of a key's user name, it knows already that this user name differs.
+    ruled_out_uuids = _keys_recognizable_by_hash(known_hashes)
     keys = _find_by_suffix(user_name, live, ruled_out_uuids=ruled_out_uuids)
     if not keys and looks_like_secret(text):
-        raise KeyctlError(_explain_unknown_secret(credentials))
+        raise KeyctlError(_explain_unknown_secret(known_hashes))
     return keys
 
 

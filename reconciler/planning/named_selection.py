@@ -4,6 +4,8 @@ The command answers events such as someone leaving the team. So it succeeds only
 first to deliver each named key's credential. Any other named key is held, which fails the run.
 """
 
+from datetime import datetime
+
 from reconciler.core.text import sanitize
 from reconciler.model.changes import Action, NewKey
 from reconciler.model.manifest import DesiredKey
@@ -22,13 +24,11 @@ def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
 
     If the user will not get a new credential, the result has a `Hold`: a notice that says why.
     """
-    handle = diff.handle
     refusal = _why_key_cannot_rotate(diff, inputs)
-    must_finish_replacing_leaked_key = inputs.prior[handle].has_unfinished_revocation
-    if refusal and not must_finish_replacing_leaked_key:
-        hold = Hold(handle, Action.REPLACE, refusal)
-        # Make no new key, but still delete leaked keys that an earlier run left behind.
-        return HandleWork(handle, pending_revocations(handle, inputs), holds=[hold])
+    # If an earlier run began to replace a leaked key, finishing that outweighs any refusal.
+    is_replacing_leaked_key = inputs.prior[diff.handle].has_unfinished_revocation
+    if refusal and not is_replacing_leaked_key:
+        return _refuse_rotation(diff.handle, refusal, inputs)
 
     work = selection.work_for_rotate(diff, inputs)
     if diff.new_key is None or diff.new_key not in work.changes:
@@ -36,36 +36,49 @@ def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     return _with_notice_if_no_fresh_secret(work, diff.new_key, inputs)
 
 
+def _refuse_rotation(handle: str, reason: str, inputs: PlanInputs) -> HandleWork:
+    """Return the work for a key that may not rotate: a notice (`Hold`) with the reason.
+
+    An earlier run may have replaced a leaked key and failed to delete it. That delete goes ahead.
+    """
+    notice = Hold(handle, Action.REPLACE, reason)
+    leaked_key_deletes = pending_revocations(handle, inputs)
+    return HandleWork(handle, leaked_key_deletes, holds=[notice])
+
+
 def _with_notice_if_no_fresh_secret(
     work: HandleWork, new_key: NewKey, inputs: PlanInputs
 ) -> HandleWork:
-    """Add a notice (a `Hold`) to a rotation whose new key lacks a fresh secret that works.
+    """Add a notice to a rotation if it will not give the user the fresh secret that they asked for.
 
-    For example, the run only finishes an interrupted rotation, whose secret is already stored.
+    For example, the run only finishes an interrupted rotation, whose secret someone may have seen.
+    The changes still go ahead, and the notice tells the user how to get a fresh secret afterwards.
     """
-    reason = _why_no_fresh_secret(new_key, inputs)
-    if reason is None:
+    message = _why_no_fresh_secret(new_key, inputs)
+    if message is None:
         return work
-    return work._replace(holds=[*work.holds, Hold(new_key.handle, Action.REPLACE, reason)])
+    notice = Hold(new_key.handle, Action.REPLACE, message)
+    return work._replace(holds=[*work.holds, notice])
 
 
 def _why_no_fresh_secret(new_key: NewKey, inputs: PlanInputs) -> str | None:
-    """Say why a planned new key will not have a fresh secret that works, or return None."""
+    """Say why a planned key will not give the user a fresh, working secret, or return None.
+
+    `keyctl rotate` never begins such a key itself. It only finishes one that an earlier run began.
+    """
     handle = new_key.handle
     now = inputs.live.now
-    planned_key = new_key.after
 
-    owner_supplies_secret = new_key.hash_data is not None
-    is_unusable = not planned_key.settings.is_usable(now)
-    if owner_supplies_secret or is_unusable:
-        # `keyctl rotate` plans such a key only in order to finish an earlier run's replacement.
-        next_step = how_to_get_new_credential(handle, planned_key, advisor=inputs.advisor, now=now)
+    if not _generates_working_secret(new_key, now):
+        next_step = how_to_get_new_credential(
+            handle, new_key.after, advisor=inputs.advisor, now=now
+        )
         return (
             "this run only finishes an earlier run's replacement, which makes no new credential "
             f"that works. Afterwards, {next_step}."
         )
 
-    # An interrupted run may have stored the secret already, in which case the secret is not fresh.
+    # The earlier run may have handed out the secret already.
     interrupted_create = inputs.prior[handle].pending_create
     if interrupted_create and interrupted_create.may_be_in_use:
         return (
@@ -73,6 +86,13 @@ def _why_no_fresh_secret(new_key: NewKey, inputs: PlanInputs) -> str | None:
             f"seen already. For a new credential, ask again: {_how_to_rotate(handle, inputs)}."
         )
     return None
+
+
+def _generates_working_secret(new_key: NewKey, now: datetime) -> bool:
+    """Return whether a planned key gets a newly generated secret, and will work at once."""
+    if new_key.hash_data is not None:
+        return False  # The key's owner supplies the secret, in the manifest's `hashData` field.
+    return new_key.after.settings.is_usable(now)
 
 
 def _why_key_cannot_rotate(diff: HandleDiff, inputs: PlanInputs) -> str | None:
@@ -192,17 +212,13 @@ def _describe_missing_destination(
 ) -> str | None:
     """Explain why a CI job cannot rotate an imported key whose new secret has nowhere to go.
 
-    Unless the manifest's `secret` field names a store, the secret goes to the default destination.
-    That is a local folder, which is lost when the job ends. Return None if there is no problem.
+    The message is printed after the key's name. Return None if there is no such problem.
     """
-    if not inputs.advisor.is_in_pipeline:
-        return None  # Outside CI the folder stays, so the secret is not lost.
-    if key.schedule.every:
-        return None  # The key rotates on a schedule, and other checks cover scheduled rotations.
-
+    if not _ci_job_would_lose_secret(key, inputs):
+        return None
     is_imported_and_never_rotated = current.awaits_first_delivery
-    has_only_default = all(destination.is_default for destination in key.destinations)
-    if not (is_imported_and_never_rotated and has_only_default):
+    rotates_only_on_request = not key.schedule.every
+    if not (is_imported_and_never_rotated and rotates_only_on_request):
         return None
 
     missing_fields = "a `secret`"
@@ -213,6 +229,16 @@ def _describe_missing_destination(
         "it was imported and has no `secret` destination, so its users would not find a new "
         f"credential. Give it {missing_fields} and apply that edit, which rotates the key."
     )
+
+
+def _ci_job_would_lose_secret(key: DesiredKey, inputs: PlanInputs) -> bool:
+    """Return whether this is a CI job, and a key's new secret would go only to the default folder.
+
+    That folder is local, so it is lost when the job ends.
+    """
+    if not inputs.advisor.is_in_pipeline:
+        return False
+    return all(destination.is_default for destination in key.destinations)
 
 
 def _describe_protection(key: DesiredKey, inputs: PlanInputs) -> str | None:

@@ -31,29 +31,51 @@ def without_dropped_access(
     The key's replacement is copied from the result. For example, a role is left out once someone
     has removed it from the live key and also from `declared`, the key's entry in the manifest.
     """
+    narrowed = _with_remaining_permissions(record, declared, live)
+    if declared is None:
+        # People disable or expire a live key just to stop a leak. With no manifest entry to agree,
+        # that is no reason to disable or expire the replacement.
+        return narrowed
+
     live_key = live.keys.get(record.id)
+    narrowed = _disabled_if_both_agree(narrowed, declared, live_key)
+    return _shortened_if_both_agree(narrowed, declared, live_key, now=live.now)
+
+
+def _with_remaining_permissions(
+    record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
+) -> KeyRecord:
+    """Return a key's saved record with only the roles, addresses and endpoints that remain.
+
+    One of those remains if the live key or the key's manifest entry (`declared`) still has it.
+    """
     settings = record.settings._replace(
         roles=_remaining_roles(record, declared, live),
-        access_list=_remaining_addresses(record, declared, live_key),
+        access_list=_remaining_addresses(record, declared, live.keys.get(record.id)),
     )
-    record = record._replace(
-        settings=settings, bindings=_remaining_bindings(record, declared, live)
-    )
-    if declared is None:
-        # Only the live key is left to go by, and it may be disabled or expired just because it
-        # leaked. So keep the saved state and expiry.
-        return record
+    return record._replace(settings=settings, bindings=_remaining_bindings(record, declared, live))
 
-    # If the manifest disables the key and the live key is off too, disable the replacement.
+
+def _disabled_if_both_agree(
+    record: KeyRecord, declared: DesiredKey, live_key: LiveKey | None
+) -> KeyRecord:
+    """Mark a key's saved record as disabled if both the manifest and the live key say it is off."""
     is_deleted_or_disabled = live_key is None or not live_key.settings.enabled
     if declared.state == "disabled" and is_deleted_or_disabled:
-        record = record._replace(settings=record.settings._replace(state="disabled"))
+        return record._replace(settings=record.settings._replace(state="disabled"))
+    return record
 
-    # If both the manifest and the live key have a shorter lifetime, use the manifest's.
-    is_shorter_in_manifest = _outlasts_manifest_expiry(record, declared, live.now)
-    if is_shorter_in_manifest and _outlasts_live_key(record, live_key):
+
+def _shortened_if_both_agree(
+    record: KeyRecord, declared: DesiredKey, live_key: LiveKey | None, *, now: datetime
+) -> KeyRecord:
+    """Give a key's saved record the manifest's expiry, if the manifest and the live key end sooner.
+
+    `declared` is the key's entry in the manifest.
+    """
+    if _outlasts_manifest_expiry(record, declared, now) and _outlasts_live_key(record, live_key):
         settings = record.settings._replace(expire_at=declared.expire_at)
-        record = record._replace(settings=settings, expire_after=declared.expire_after)
+        return record._replace(settings=settings, expire_after=declared.expire_after)
     return record
 
 
@@ -97,21 +119,24 @@ def _remaining_bindings(
 ) -> Bindings | None:
     """Return the endpoints in a key's saved `record` that the live key or the manifest still has.
 
-    A key's "bindings" are the Query API endpoints that it may call. The key's replacement gets only
-    the remaining ones, so that it does not regain an endpoint that was taken away.
+    A key's "bindings" are the Query API endpoints that it may call.
     """
     live_bindings = live.endpoints.live_bindings(record.bindings, record.id)
     if record.bindings is None or live_bindings is None:
         return None  # keyctl does not manage this key's endpoints.
 
-    manifest_endpoints: frozenset[QueryEndpoint] = frozenset()
-    if declared:  # The key still has an entry in the manifest.
-        manifest_bindings = resolve_declared_endpoints(declared, record, live.endpoints).bindings
-        if manifest_bindings:
-            manifest_endpoints = manifest_bindings.endpoints
+    still_granted = live_bindings.endpoints | _endpoints_in_manifest(record, declared, live)
+    return record.bindings._replace(endpoints=still_granted & record.bindings.endpoints)
 
-    live_or_in_manifest = live_bindings.endpoints | manifest_endpoints
-    return record.bindings._replace(endpoints=live_or_in_manifest & record.bindings.endpoints)
+
+def _endpoints_in_manifest(
+    record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
+) -> frozenset[QueryEndpoint]:
+    """Return the Query API endpoints that a key's manifest entry (`declared`) lets it call."""
+    if declared is None:
+        return frozenset()  # The key's entry has been removed.
+    bindings = resolve_declared_endpoints(declared, record, live.endpoints).bindings
+    return bindings.endpoints if bindings else frozenset()
 
 
 def _outlasts_manifest_expiry(record: KeyRecord, declared: DesiredKey, now: datetime) -> bool:
@@ -135,20 +160,13 @@ def _outlasts_live_key(record: KeyRecord, live_key: LiveKey | None) -> bool:
     """
     if live_key is None:
         return True  # The key was deleted, so it has no life left.
-    expected_expiry = _earliest_expected_expiry(record, live_key)
-    return _is_later(expected_expiry, than=live_key.settings.expire_at)
 
-
-def _earliest_expected_expiry(record: KeyRecord, live_key: LiveKey) -> datetime | None:
-    """Return the earliest expiry that a key can have if nobody has changed it since its `record`.
-
-    For example, a key with a lifetime of 90 days expires slightly less than 90 days after it was
-    created, because keyctl works out the date before it sends the request.
-    """
-    if not live_key.created_at:
-        return record.settings.expire_at
-    earliest_request_time = live_key.created_at - _CREATION_DELAY
-    return _expiry_if_created_at(earliest_request_time, record)
+    recorded_expiry = record.settings.expire_at
+    lifetime = record.expire_after  # Such as 90 days, in place of a fixed date.
+    if lifetime and live_key.created_at:
+        # keyctl starts counting the lifetime shortly before the API creates the key.
+        recorded_expiry = live_key.created_at - _CREATION_DELAY + lifetime
+    return _is_later(recorded_expiry, than=live_key.settings.expire_at)
 
 
 def _expiry_if_created_at(created_at: datetime, record: KeyRecord) -> datetime | None:

@@ -18,7 +18,7 @@ def plan_new_key(
     """Plan to create or replace a manifest entry's key, or return None if no new key is needed.
 
     `update` has the differences between the existing key and the manifest, if a key exists.
-    `needs_review` is true if a person must approve the new key.
+    `needs_review` is true if only a reviewed `keyctl apply` may create the key.
     """
     reason = _why_new_key_is_needed(comparison)
     if reason is None:
@@ -26,13 +26,13 @@ def plan_new_key(
 
     new_key = _create_or_replace(comparison, reason)
     keeps_same_settings = update is not None and is_no_op(update)
-    # The origin says what asked for the key, and so decides which commands may create it.
-    origin = _choose_origin(
+    who_asked = _choose_origin(
         new_key, keeps_same_settings=keeps_same_settings, needs_review=needs_review
     )
     reason_details = _values_for_reason_text(comparison, reason)
-    new_key = dataclasses.replace(new_key, origin=origin, reason_details=reason_details)
-    return _require_consent_if_access_is_restored(new_key, comparison)
+    new_key = dataclasses.replace(new_key, origin=who_asked, reason_details=reason_details)
+    # If someone stopped the old key, as after a leak, a new key would let its users back in.
+    return _mark_if_access_is_restored(new_key, comparison)
 
 
 def _why_new_key_is_needed(comparison: KeyComparison) -> Reason | None:
@@ -67,8 +67,8 @@ def _why_rotate(comparison: KeyComparison, live_key: KeyRecord) -> Reason | None
 
     user_named_key = comparison.handle in comparison.options.rotate  # `keyctl rotate HANDLE`
     if user_named_key and reason in (None, Reason.SCHEDULE):
-        # The user's request outranks the schedule, because some runs skip scheduled rotations. If
-        # this run is interrupted, the next run must finish what the user asked for.
+        # Give the user's request as the reason even if the key is also due. After an interruption,
+        # the next run may skip a scheduled rotation, but must finish a requested one.
         return Reason.NAMED
     return reason
 
@@ -155,20 +155,23 @@ def _settings_for_replaced_key(
 
 
 def _choose_origin(new_key: NewKey, *, keeps_same_settings: bool, needs_review: bool) -> Origin:
-    """Return a new key's origin: the label that decides which commands may create the key."""
+    """Return what asks for a new key: an edit, `keyctl rotate`, the schedule or an earlier run.
+
+    The answer decides which commands may create the key.
+    """
     user_passed_replace = new_key.reason is Reason.ON_DEMAND
     if needs_review or user_passed_replace:
-        return Origin.MANIFEST  # Only `keyctl apply`, which handles both edits and `--replace`.
+        return Origin.MANIFEST  # Both count as edits, so only `keyctl apply` may create the key.
 
     user_ran_rotate_for_key = new_key.reason is Reason.NAMED
     if user_ran_rotate_for_key:
-        return Origin.ROTATE_COMMAND  # Only that `keyctl rotate HANDLE` command.
+        return Origin.ROTATE_COMMAND
 
     if _is_scheduled_rotation(new_key) and keeps_same_settings:
-        return Origin.CLOCK  # Any command that does routine rotations.
+        return Origin.CLOCK
 
-    # The key is not routine, yet needs no review. So it was approved for an interrupted run.
-    return Origin.EARLIER_RUN  # Any command may finish that work.
+    # Only one other kind of key needs no review: a key that an interrupted run had begun to make.
+    return Origin.EARLIER_RUN
 
 
 def _is_scheduled_rotation(new_key: NewKey) -> bool:
@@ -179,54 +182,63 @@ def _is_scheduled_rotation(new_key: NewKey) -> bool:
     return is_due_now or was_begun_on_schedule
 
 
-def _require_consent_if_access_is_restored(new_key: NewKey, comparison: KeyComparison) -> NewKey:
-    """Mark a planned key as needing the user's consent if it gives back access that was cut off.
+def _mark_if_access_is_restored(new_key: NewKey, comparison: KeyComparison) -> NewKey:
+    """Mark a planned key if it gives back access that someone took away, as after a leak.
 
-    For example, someone disabled the previous key in the console after a leak. An apply then
-    creates the marked key only with `--allow-reenable`.
+    An apply creates a marked key only with the user's consent, `--allow-reenable`.
     """
     # Passing `--replace`, or supplying a new credential, already counts as consent.
     user_asked_for_new_key = new_key.reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
-    cut_off = find_cut_off_needing_consent(
+    how_access_ended = find_cut_off_needing_consent(
         comparison, user_asked_for_new_key=user_asked_for_new_key
     )
-    new_key_will_work = new_key.after.settings.is_usable(comparison.live.now)
-    if new_key_will_work:
-        return dataclasses.replace(new_key, undoes_cut_off=cut_off)
-    return _require_consent_when_enabled(new_key, cut_off)
-
-
-def _require_consent_when_enabled(new_key: NewKey, cut_off: CutOff | None) -> NewKey:
-    """Note in a new key's record that the key reuses a revoked credential, if it does.
-
-    The key will not work yet (it may be disabled), so creating it is harmless. The note makes
-    keyctl ask for the user's consent later, when an edit would make the key work.
-    """
-    credential_was_revoked = cut_off is CutOff.REVOKED
-    if not credential_was_revoked:
+    if how_access_ended is None:
         return new_key
-    record_with_note = new_key.after._replace(cut_off=cut_off)
-    return dataclasses.replace(new_key, after=record_with_note)
+    if new_key.after.settings.is_usable(comparison.live.now):
+        return dataclasses.replace(new_key, undoes_cut_off=how_access_ended)
+
+    # The new key starts out disabled or otherwise unusable, so it gives nothing back yet.
+    if how_access_ended is CutOff.REVOKED:
+        return _remember_revoked_credential(new_key)
+    return new_key
+
+
+def _remember_revoked_credential(new_key: NewKey) -> NewKey:
+    """Note in a planned key's record that the key reuses a credential which was revoked.
+
+    keyctl then asks for the user's consent if a later edit would make the key work.
+    """
+    record = new_key.after._replace(cut_off=CutOff.REVOKED)
+    return dataclasses.replace(new_key, after=record)
 
 
 def find_cut_off_needing_consent(
     comparison: KeyComparison, *, user_asked_for_new_key: bool
 ) -> CutOff | None:
-    """Return how a key's access was cut off, if replacing the key needs the user's consent.
+    """Return how someone stopped a key (a `CutOff`), if replacing the key needs the user's consent.
 
     For example, someone disabled a leaked key in the console, and a new key would give its users
-    their access back. Return None if nothing was cut off, or if the user has consented already.
+    their access back. Return None if no consent is needed.
     """
     if _reuses_revoked_hash_data(comparison):
-        return CutOff.REVOKED  # The manifest supplies a credential that was revoked before.
+        # The new key would revive the very credential that was revoked. Merely asking for a new
+        # key is no consent to that.
+        return CutOff.REVOKED
     if user_asked_for_new_key or _has_open_request_for_new_key(comparison):
-        return None  # Asking for a new key counts as consent.
+        return None  # In every other case, asking for a new key counts as consent.
+    return _how_previous_key_was_stopped(comparison)
 
+
+def _how_previous_key_was_stopped(comparison: KeyComparison) -> CutOff | None:
+    """Return how someone stopped a manifest entry's key, as by disabling it, or else None.
+
+    The current key does not count if the user has already agreed to replace it.
+    """
     live_key = comparison.current
     if live_key and live_key.cut_off and not _earlier_run_had_consent(comparison):
         return live_key.cut_off
 
-    # Someone may also have cut off a key that an interrupted run left behind.
+    # Someone may also have stopped a key that an interrupted run left behind.
     interrupted_creates = comparison.prior.create_matches_for(comparison.handle)
     return cut_offs.how_interrupted_key_was_stopped(interrupted_creates, comparison.live.now)
 

@@ -22,18 +22,18 @@ def why_new_key_needs_review(comparison: KeyComparison, update: Change | None) -
     if comparison.move_or_import:  # The manifest renames the key, or adopts an existing key.
         return "its `movedFrom` or `importId` is not applied yet."
 
-    restored_access_message = _describe_restored_access(comparison)
-    if restored_access_message:
-        return restored_access_message
+    # If someone stopped the old key, as after a leak, a new key would let its users back in.
+    reason = _why_review_stopped_key(comparison)
+    if reason:
+        return reason
 
-    # Each of the three cases below gives None if it finds nothing to review.
     leaked_key = _key_reported_as_leaked(comparison)
     if leaked_key:
-        return _describe_edit_of_leaked_key(comparison, leaked_key)
-    live_key = comparison.current
-    if live_key is None or update is None:
-        return _describe_missing_key(comparison)
-    return _describe_drift_or_edit(comparison, live_key, update)
+        return _why_review_leaked_key(comparison, leaked_key)
+    if update is None:
+        return _why_review_missing_key(comparison)
+    assert comparison.current is not None
+    return _why_review_existing_key(comparison, comparison.current, update)
 
 
 def _key_reported_as_leaked(comparison: KeyComparison) -> KeyRecord | None:
@@ -45,28 +45,31 @@ def _key_reported_as_leaked(comparison: KeyComparison) -> KeyRecord | None:
     return None
 
 
-def _describe_restored_access(comparison: KeyComparison) -> str | None:
-    """Say why a new key needs a review if it would give back access that someone has cut off.
+def _why_review_stopped_key(comparison: KeyComparison) -> str | None:
+    """Say why replacing a key needs a review, if someone has stopped the key from working.
 
-    For example, the old key was disabled in the console, and the result is "it was disabled, and
-    may have leaked." Return None if there is no such reason.
+    The message follows the key's name, as in "it was disabled, and may have leaked." Return None if
+    no review is needed.
     """
-    old_key = comparison.current
-    new_key = comparison.wanted
-    # Users can supply their own credential, as hashes. Supplying a different credential is a
-    # request for a new key, and so counts as consent to restore the access.
-    user_supplied_new_credential = (
-        old_key is not None and old_key.hash_data_summary != new_key.hash_data_summary
+    how_stopped = find_cut_off_needing_consent(
+        comparison, user_asked_for_new_key=_user_changed_supplied_credential(comparison)
     )
-    how_cut_off = find_cut_off_needing_consent(
-        comparison, user_asked_for_new_key=user_supplied_new_credential
-    )
-    if how_cut_off and new_key.settings.is_usable(comparison.live.now):
-        return f"it was {how_cut_off}, and may have leaked."
-    return None
+    if how_stopped is None:
+        return None  # Nobody stopped the key, or the user has already agreed to replace it.
+    if not comparison.wanted.settings.is_usable(comparison.live.now):
+        return None  # The new key will not work either, so nobody regains access.
+    return f"it was {how_stopped}, and may have leaked."
 
 
-def _describe_edit_of_leaked_key(comparison: KeyComparison, leaked_key: KeyRecord) -> str | None:
+def _user_changed_supplied_credential(comparison: KeyComparison) -> bool:
+    """Return whether the user has edited `hashData`, the field that supplies a key's credential."""
+    existing_key = comparison.current
+    if existing_key is None:
+        return False
+    return existing_key.hash_data_summary != comparison.wanted.hash_data_summary
+
+
+def _why_review_leaked_key(comparison: KeyComparison, leaked_key: KeyRecord) -> str | None:
     """Say why replacing a leaked key needs a review, if its manifest entry has been edited.
 
     The new key would carry that unapproved edit. Return None if no review is needed.
@@ -75,18 +78,18 @@ def _describe_edit_of_leaked_key(comparison: KeyComparison, leaked_key: KeyRecor
     # often been disabled by hand, and that difference must not delay its replacement.
     last_applied = comparison.prior.last_applied[leaked_key.id]
     is_unedited = _matches_manifest(last_applied, comparison.wanted)
-    if is_unedited or _earlier_run_began_this_key(comparison):
+    if is_unedited or _earlier_run_began_new_key(comparison):
         return None  # There is no edit, or an interrupted run had it approved already.
     return "the manifest has an edit of this key that is not applied yet."
 
 
-def _describe_missing_key(comparison: KeyComparison) -> str | None:
+def _why_review_missing_key(comparison: KeyComparison) -> str | None:
     """Say why a key that the manifest declares does not exist.
 
     A person must approve the creation of a missing key, and sees this text. Return None if no
     approval is needed.
     """
-    if _earlier_run_began_this_key(comparison):
+    if _earlier_run_began_new_key(comparison):
         return None  # The key was approved for that run already.
 
     state_records_a_key = comparison.keyring.current is not None
@@ -95,72 +98,84 @@ def _describe_missing_key(comparison: KeyComparison) -> str | None:
     return "the manifest declares this key, but no apply has created it yet."
 
 
-def _describe_drift_or_edit(
-    comparison: KeyComparison, live_record: KeyRecord, update: Change
+def _why_review_existing_key(
+    comparison: KeyComparison, old_key: KeyRecord, update: Change
 ) -> str | None:
     """Say why a rotation needs a review, or return None if it changes only the key's credential.
 
-    The new key follows the manifest. So it would also undo changes made outside keyctl (drift), and
-    carry out pending manifest edits. `update` has the live key's differences from the manifest.
+    The new key follows the manifest, and `update` has the old key's differences from the manifest.
     """
-    last_applied = comparison.prior.last_applied[live_record.id]
-    drifted_fields = drift.drifted_fields(last_applied, live_record)
-    if _resumes_approved_rotation(comparison, live_record, has_drifted=bool(drifted_fields)):
+    last_applied = comparison.prior.last_applied[old_key.id]
+    changed_by_hand = drift.drifted_fields(last_applied, old_key)
+    if _resumes_approved_rotation(comparison, old_key, was_changed_by_hand=bool(changed_by_hand)):
         return None
 
-    undone_fields = [field for field in update.fields if field in drifted_fields]
+    # The new key may undo a change that someone made by hand, outside keyctl.
+    undone_fields = [field for field in update.fields if field in changed_by_hand]
     if undone_fields:
-        undone_drift = drift.find_drift_in_fields(
-            undone_fields, applied=last_applied, live_record=live_record, live=comparison.live
-        )
-        return f"it {drift.describe_cause(undone_drift.fields)}: {undone_drift.describe()}"
+        return _describe_outside_changes(comparison, old_key, undone_fields)
+    # The new key may carry out an edit of the manifest.
     if update.fields:
         return (
             f"the manifest changes its {', '.join(update.fields)}, and that edit is not applied "
             "yet."
         )
-    # The live key matches the manifest, but someone may have made the same edit in both.
-    return _describe_matching_drift(comparison, live_record)
+    # The new key may keep a role, say, that someone added both by hand and in the manifest.
+    return _why_review_matching_edits(comparison, old_key)
+
+
+def _describe_outside_changes(
+    comparison: KeyComparison, live_key: KeyRecord, field_names: list[str]
+) -> str:
+    """Tell the user how these fields of a key were changed outside keyctl (its "drift").
+
+    The message follows the key's name, as in "it was changed outside keyctl: ...".
+    """
+    last_applied = comparison.prior.last_applied[live_key.id]
+    key_drift = drift.find_drift_in_fields(
+        field_names, applied=last_applied, live_record=live_key, live=comparison.live
+    )
+    return f"it {drift.describe_cause(key_drift.fields)}: {key_drift.describe()}"
 
 
 def _resumes_approved_rotation(
-    comparison: KeyComparison, live_record: KeyRecord, *, has_drifted: bool
+    comparison: KeyComparison, old_key: KeyRecord, *, was_changed_by_hand: bool
 ) -> bool:
     """Return whether a rotation only finishes what a person approved for an interrupted run.
 
-    `has_drifted` is true if someone has changed the old key, `live_record`, outside keyctl.
+    The approval lapses if someone changes the old key by hand, unless the change stops that key.
     """
-    if not _earlier_run_began_this_key(comparison):
+    if not _earlier_run_began_new_key(comparison):
         return False
-    if live_record.cut_off:
-        # Someone stopped the old key, as by disabling it. The approval was to replace that key.
-        return True
-    return not has_drifted  # The approval does not cover any other outside change.
+    old_key_was_stopped = old_key.cut_off is not None  # For example, someone disabled it.
+    if old_key_was_stopped:
+        return True  # The approved rotation was going to end the old key anyway.
+    return not was_changed_by_hand
 
 
-def _describe_matching_drift(comparison: KeyComparison, live_record: KeyRecord) -> str | None:
-    """Say why rotating a key needs a review, given that the live key matches the manifest.
+def _why_review_matching_edits(comparison: KeyComparison, old_key: KeyRecord) -> str | None:
+    """Say why a rotation needs a review, if someone made the same edit by hand and in the manifest.
 
     For example, someone added a role in the console ("drift") and in the manifest, but ran no
     apply. The new key would get that unreviewed role. Return None if no review is needed.
     """
-    if _earlier_run_began_this_key(comparison):
-        return None  # An interrupted run was creating the same new key, so it is approved already.
+    if _earlier_run_began_new_key(comparison):
+        return None  # The new key was approved for that run already.
     if comparison.keyring.has_unfinished_revocation:
-        return None  # The key may have leaked, so its replacement must not wait.
+        return None  # The old key may have leaked, so its replacement must not wait.
 
-    last_applied = comparison.prior.last_applied[live_record.id]
-    key_drift = drift.find_drift(last_applied, live_record, comparison.live)
+    last_applied = comparison.prior.last_applied[old_key.id]
+    key_drift = drift.find_drift(last_applied, old_key, comparison.live)
     if not key_drift.fields:
         return None
-    # The message follows the key's name, so "it" is the key.
+    # The message follows the key's name, so "it" is the old key.
     return (
         f"it {drift.describe_cause(key_drift.fields)}: {key_drift.describe()} The manifest matches "
         "that drift, but no apply has accepted it."
     )
 
 
-def _earlier_run_began_this_key(comparison: KeyComparison) -> bool:
+def _earlier_run_began_new_key(comparison: KeyComparison) -> bool:
     """Return whether an interrupted run was creating exactly the key that the manifest wants."""
     requested_keys = _keys_requested_by_interrupted_runs(comparison.keyring)
     return any(_matches_manifest(requested, comparison.wanted) for requested in requested_keys)

@@ -21,7 +21,7 @@ from reconciler.model.changes import (
     UpdateOld,
 )
 from reconciler.model.keys import LiveOrganization, Settings
-from reconciler.model.lifecycle import Keyring, OldKey, Phase
+from reconciler.model.lifecycle import OldKey, Phase
 from reconciler.model.prior import PriorState
 from reconciler.model.record import KeyRecord
 from reconciler.planning import extension, old_keys, rotation
@@ -29,57 +29,25 @@ from reconciler.planning import extension, old_keys, rotation
 
 def changes_for_declared_handle(
     handle: str,
-    wanted: KeyRecord,
-    new_key: NewKey | None,
+    manifest_key: KeyRecord,
+    planned_rotation: NewKey | None,
     prior: PriorState,
     live: LiveOrganization,
 ) -> Iterator[OldKeyChange]:
     """Plan the updates and deletes of the old keys that a manifest entry's rotations left behind.
 
-    `handle` is the entry's name, and `wanted` has its settings. `new_key` is this run's plan to
-    give the entry another key, if any. Some of the updates may change nothing.
+    `handle` is the entry's name, and `manifest_key` has its settings. `planned_rotation` gives the
+    entry another key in this run, if set. Some of the updates may change nothing.
     """
-    saved_keys = prior[handle]
-    if not saved_keys.old_keys:
-        return
-
     planner = _OldKeyPlanner(
-        handle=handle, manifest_key=wanted, planned_rotation=new_key, prior=prior, live=live
+        handle=handle,
+        manifest_key=manifest_key,
+        planned_rotation=planned_rotation,
+        prior=prior,
+        live=live,
     )
-    rescheduled_keys = _reschedule_old_keys(saved_keys, wanted)
-    for old, rescheduled in zip(saved_keys.old_keys, rescheduled_keys, strict=True):
-        yield from planner.changes_for(old, rescheduled)
-
-
-def _reschedule_old_keys(saved_keys: Keyring, manifest_key: KeyRecord) -> tuple[OldKey, ...]:
-    """Return copies of the replaced keys, which end sooner if the manifest shortens the overlap.
-
-    The overlap is the time for which a replaced key keeps working.
-    """
-    # `set_current` returns a copy in which the old keys' dates fit the given key's overlap.
-    keys_after_edit = saved_keys.set_current(manifest_key)
-    return keys_after_edit.old_keys
-
-
-def _is_ended_at_once_by(new_key: NewKey, old: OldKey) -> bool:
-    """Return whether making `new_key` calls for a delete of a key that was rotated out earlier.
-
-    A replacement with no overlap, as after a leak, must leave no earlier key working.
-    """
-    if old.phase is Phase.STANDBY:
-        # A destination may hold this key's secret. The delivery of the new key ends this key.
-        return False
-    return not new_key.overlap
-
-
-def _settings_after_repair(update: OldKeyChange) -> Settings | None:
-    """Return the settings that an update gives a key, if the update is a repair, or else None.
-
-    A repair sets the expiry that an earlier run left unfinished.
-    """
-    if update.reason is Reason.UNFINISHED and update.after:
-        return update.after.settings
-    return None
+    for old in prior[handle].old_keys:
+        yield from planner.changes_for(old)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,16 +60,29 @@ class _OldKeyPlanner:
     prior: PriorState
     live: LiveOrganization
 
-    def changes_for(self, old: OldKey, rescheduled: OldKey) -> list[OldKeyChange]:
-        """Plan the delete, or else the updates, of one key that a rotation has replaced.
+    def changes_for(self, old: OldKey) -> list[OldKeyChange]:
+        """Plan the changes to one key that a rotation has replaced.
 
-        Such a key keeps working for a time, the overlap, which a manifest edit may lengthen or
-        shorten. `rescheduled` is a copy of `old` that ends sooner if the edit shortens it.
+        Such a key keeps working for a time, the overlap, which a manifest edit may lengthen.
         """
-        change_already_due = self._due_change(old)  # This is needed even if nothing was edited.
-        if self._edit_lengthens_overlap_of(old):
-            return self._changes_for_longer_overlap(old, rescheduled, change_already_due)
-        return self._delete_or_update(old, rescheduled, change_already_due)
+        if not self._edit_lengthens_overlap_of(old):
+            return self._delete_or_update(old, self._due_change(old))
+
+        postpone_expiry = self._plan_later_expiry(old)
+        if postpone_expiry:
+            return self._changes_with_later_expiry(old, postpone_expiry)
+        return self._changes_with_same_expiry(old)
+
+    def _with_edited_overlap(self, old: OldKey) -> OldKey:
+        """Return a copy of a replaced key whose end dates fit the manifest's grace period.
+
+        The key may end sooner than before, but its final end never moves later.
+        """
+        # `set_current` returns a copy in which the old keys' dates fit the given key's settings.
+        keys_after_edit = self.prior[self.handle].set_current(self.manifest_key)
+        edited_key = keys_after_edit.old_key(old.id)
+        assert edited_key is not None
+        return edited_key
 
     def _edit_lengthens_overlap_of(self, old: OldKey) -> bool:
         """Return whether a manifest edit lets a replaced key keep working for longer than planned.
@@ -119,65 +100,56 @@ class _OldKeyPlanner:
         last_applied_settings = self.prior.last_applied[old.id].settings
         return extension.may_gain_time(old, last_applied_settings, self.live.now)
 
-    def _changes_for_longer_overlap(
-        self, old: OldKey, rescheduled: OldKey, due_change: OldKeyChange | None
+    def _changes_with_later_expiry(
+        self, old: OldKey, postpone_expiry: ExtendOld
     ) -> list[OldKeyChange]:
-        """Plan a replaced key's changes when an edit lengthens the time it may work (its overlap).
-
-        `due_change` is the delete or update that the key would need without that edit.
-        `rescheduled` is the key as the edit leaves it if its expiry stays the same.
-        """
-        extend_expiry = self._plan_later_expiry(old)
-        if extend_expiry is None:
-            # The key's expiry cannot move, but the longer overlap may still put off its delete.
-            if self._calls_off_delete(due_change, key_after_edit=rescheduled):
-                due_change = None
-            return self._delete_or_update(old, rescheduled, due_change)
-
-        due_change = self._still_due_after_extension(old, due_change)
-        if due_change is None:
-            return [extend_expiry]
-        if isinstance(due_change, DeleteOld):
-            # The key must go even with the longer overlap, so there is nothing to extend.
-            return self._delete_or_update(old, rescheduled, due_change)
-        # Keep the two updates apart, because only the extension has to wait for a review.
-        return [due_change, extend_expiry]
-
-    def _still_due_after_extension(
-        self, old: OldKey, due_change: OldKeyChange | None
-    ) -> OldKeyChange | None:
-        """Return `due_change`, or None if it is a delete that giving the key more time cancels."""
-        if due_change is None:
-            return None
+        """Combine the update that gives a replaced key more time with any change that is due."""
         key_with_more_time = old.rescheduled_for(self.manifest_key)
-        if self._calls_off_delete(due_change, key_after_edit=key_with_more_time):
-            return None
-        return due_change
+        due_change = self._change_still_due(old, key_after_edit=key_with_more_time)
+        if due_change is None:
+            return [postpone_expiry]
+        if isinstance(due_change, DeleteOld):
+            # The key must go even with more time, so there is no expiry to postpone.
+            return [self._tie_to_rest_of_plan(due_change, old)]
+        # Keep the two updates apart, because only the later expiry has to wait for a review.
+        return [due_change, postpone_expiry]
 
-    def _calls_off_delete(self, due: OldKeyChange | None, *, key_after_edit: OldKey) -> bool:
-        """Return whether `due` is a delete that is no longer due once the overlap is longer."""
-        if not isinstance(due, DeleteOld):
-            return False
-        return not isinstance(self._due_change(key_after_edit), DeleteOld)
+    def _changes_with_same_expiry(self, old: OldKey) -> list[OldKeyChange]:
+        """Plan the changes to a replaced key that gets a longer grace period, but no later expiry.
+
+        keyctl may delete an unused key before it expires. The longer period can still delay that.
+        """
+        due_change = self._change_still_due(old, key_after_edit=self._with_edited_overlap(old))
+        return self._delete_or_update(old, due_change)
+
+    def _change_still_due(self, old: OldKey, *, key_after_edit: OldKey) -> OldKeyChange | None:
+        """Return the change that is due for a replaced key, unless an edit makes it needless.
+
+        The edit gives the key more time. So a delete stands only if it is also due after the edit.
+        """
+        due_change = self._due_change(old)
+        if not isinstance(due_change, DeleteOld):
+            return due_change
+        is_also_due_after_edit = isinstance(self._due_change(key_after_edit), DeleteOld)
+        return due_change if is_also_due_after_edit else None
 
     def _plan_later_expiry(self, old: OldKey) -> ExtendOld | None:
-        """Plan the update that lets a replaced key keep working for longer (a longer overlap).
+        """Plan to give a replaced key a later expiry, or return None if it cannot have one.
 
-        Return None if the key cannot be given a later expiry.
+        The same update removes any roles, addresses and endpoints that the manifest has dropped.
         """
         new_expiry = self._expiry_under_longer_overlap(old)
         if new_expiry is None:
             return None
 
-        # The same update removes any roles and addresses that the manifest no longer allows.
         narrowed_settings = rotation.old_key_settings(
             old=old.settings,
             successor=self._manifest_settings_for(old),
             overlap_end=None,  # `new_expiry` is filled in below.
             now=self.live.now,
         )
-        # The plan should read "old end of the overlap -> new expiry". The key's real expiry is a
-        # poor starting point, because someone may have changed it by hand.
+        dropped_endpoints = sort_endpoints(self._endpoints_to_unbind(old))
+        # Show the user the expiry that keyctl had planned, even if someone has changed it by hand.
         settings_before = old.settings._replace(expire_at=old.overlap_end)
         settings_after = narrowed_settings._replace(expire_at=new_expiry)
         return ExtendOld(
@@ -185,8 +157,8 @@ class _OldKeyPlanner:
             before=old.record._replace(settings=settings_before),
             after=old.record._replace(settings=settings_after),
             reason=Reason.OVERLAP_EXTENDED,
-            unbinds=sort_endpoints(self._endpoints_to_unbind(old)),
-            declared=self.manifest_key,
+            unbinds=dropped_endpoints,
+            declared=self.manifest_key,  # The manifest entry that asks for the extra time.
         )
 
     def _expiry_under_longer_overlap(self, old: OldKey) -> datetime | None:
@@ -194,51 +166,52 @@ class _OldKeyPlanner:
 
         Return None if another limit, such as the manifest's `expireAt`, allows no later date.
         """
-        key_in_service = self.prior[self.handle].current
-        assert key_in_service is not None
-        old_key_settings = self.prior.last_applied[old.id].settings
-        entry_before_edit = self.prior.last_applied[key_in_service.id]
-        entry_after_edit = self.manifest_key
+        current_key = self.prior[self.handle].current
+        assert current_key is not None
         return extension.extended_expiry(
             old,
-            applied=old_key_settings,
-            current=entry_before_edit,
-            wanted=entry_after_edit,
+            last_applied=self.prior.last_applied[old.id].settings,
+            # The current key's saved record is a copy of the manifest entry at the last apply.
+            entry_before_edit=self.prior.last_applied[current_key.id],
+            entry_after_edit=self.manifest_key,
             live=self.live,
         )
 
-    def _delete_or_update(
-        self, old: OldKey, rescheduled: OldKey, due_change: OldKeyChange | None
-    ) -> list[OldKeyChange]:
+    def _delete_or_update(self, old: OldKey, due_change: OldKeyChange | None) -> list[OldKeyChange]:
         """Plan to delete a replaced key if it must go now, and otherwise plan its updates.
 
-        `due_change` is the delete or update that the key needs even without a manifest edit, if
-        any. `rescheduled` is a copy of `old` that ends sooner if an edit asks for that.
-        """
-        delete = self._plan_delete(old, due_change)
-        if delete:
-            return [delete]
-        return self._changes_during_overlap(old, rescheduled, due_change)
-
-    def _plan_delete(self, old: OldKey, due_change: OldKeyChange | None) -> DeleteOld | None:
-        """Plan to delete a replaced key now, or return None if the key may stay.
-
-        `due_change` is the delete or update that the key needs even without a manifest edit, if
-        any. A change's `origin` is the label that decides which commands carry it out.
+        `due_change` is the next routine step in retiring the key, if a step is due.
         """
         if isinstance(due_change, DeleteOld):
-            return replace(due_change, origin=self._origin_of_due_delete(due_change, old))
+            return [self._tie_to_rest_of_plan(due_change, old)]
 
-        delete = DeleteOld(self.handle, before=old.record, after=None)
-        nothing_else_is_due = due_change is None
-        if nothing_else_is_due and self._is_useless_once_disabled(old):
-            return delete
+        if due_change is None and self._is_useless_once_disabled(old):
+            # The key is kept only for users who are late to switch, and the manifest disables it.
+            return [DeleteOld(self.handle, before=old.record, after=None)]
 
-        next_rotation = self.planned_rotation
-        if next_rotation and _is_ended_at_once_by(next_rotation, old):
-            # Copy the rotation's origin, so that a command does both changes or neither.
-            return replace(delete, reason=Reason.OVERLAP_CUT, origin=next_rotation.origin)
-        return None
+        forced_delete = self._delete_forced_by_rotation(old)
+        if forced_delete:
+            return [forced_delete]
+        return self._plan_updates(old, expiry_update=due_change)
+
+    def _delete_forced_by_rotation(self, old: OldKey) -> DeleteOld | None:
+        """Plan to delete an old key if this run's rotation has no grace period, or return None.
+
+        Such a rotation, as after a leak, must leave no earlier key working.
+        """
+        planned_rotation = self.planned_rotation
+        if planned_rotation is None or planned_rotation.overlap:
+            return None
+        if old.phase is Phase.STANDBY:
+            return None  # Users may hold this key, so it ends only when the new key is delivered.
+
+        return DeleteOld(
+            self.handle,
+            before=old.record,
+            after=None,
+            reason=Reason.OVERLAP_CUT,
+            origin=planned_rotation.origin,  # A command then makes both changes or neither.
+        )
 
     def _is_useless_once_disabled(self, old: OldKey) -> bool:
         """Return whether the manifest disables a replaced key that is kept only for late users.
@@ -279,26 +252,27 @@ class _OldKeyPlanner:
         current = self.prior[self.handle].current
         return current is not None and current.settings.name != self.manifest_key.settings.name
 
-    def _origin_of_due_delete(self, delete: DeleteOld, old: OldKey) -> Origin:
-        """Return the origin for a replaced key's delete: the label that says what asks for it.
+    def _tie_to_rest_of_plan(self, delete: DeleteOld, old: OldKey) -> DeleteOld:
+        """Return a replaced key's delete, relabelled if the rest of the plan depends on it.
 
-        `apply --no-rotate` skips scheduled work, whose origin is CLOCK. So a scheduled delete gets
-        another origin if the rest of the plan needs the key to be gone.
+        `apply --no-rotate` skips changes that are labelled as scheduled (the origin CLOCK). That
+        must not leave an old key working while the same apply disables the current key, say.
         """
         if delete.origin is not Origin.CLOCK:
-            return delete.origin
+            return delete
         if self._manifest_disables_or_renames(old):
-            # The delete takes the place of that edit. Skipping it would leave the key unedited.
-            return Origin.MANIFEST
+            return replace(delete, origin=Origin.MANIFEST)  # The delete becomes part of the edit.
 
-        next_rotation = self.planned_rotation
-        if next_rotation is None or next_rotation.overlap:
-            return Origin.CLOCK  # Old keys may keep working, so the delete can wait.
+        rotation_ends_all_old_keys = self.planned_rotation and not self.planned_rotation.overlap
+        if rotation_ends_all_old_keys:
+            return replace(delete, origin=self._origin_that_runs_with_rotation())
+        return delete
 
-        # This plan's rotation allows no overlap: every old key must stop working at once.
-        if next_rotation.origin is Origin.MANIFEST:
-            return Origin.MANIFEST  # The delete is part of the same edit.
-        return Origin.EARLIER_RUN  # This is the origin that no command skips.
+    def _origin_that_runs_with_rotation(self) -> Origin:
+        """Return an origin (a label) for a change that must be made whenever the rotation is."""
+        if self._edit_makes_new_key():
+            return Origin.MANIFEST  # The change becomes part of the edit that asks for the new key.
+        return Origin.EARLIER_RUN  # This label marks unfinished work, which every command does.
 
     def _manifest_disables_or_renames(self, old: OldKey) -> bool:
         """Return whether the manifest disables or renames the key in a way that reaches `old` too.
@@ -310,27 +284,33 @@ class _OldKeyPlanner:
         )
         return must_stop_working or self._manifest_renames_key()
 
-    def _changes_during_overlap(
-        self, old: OldKey, rescheduled: OldKey, expiry_update: OldKeyChange | None
-    ) -> list[OldKeyChange]:
-        """Plan the changes to a replaced key during the time that it keeps working (its overlap).
+    def _plan_updates(self, old: OldKey, expiry_update: OldKeyChange | None) -> list[OldKeyChange]:
+        """Plan the changes to a replaced key that is still in its grace period.
 
-        First comes `expiry_update`, if any, which makes the key expire when the overlap ends. Then
-        come the manifest's edits. `rescheduled` is `old` with the end date that the edits ask for.
+        `expiry_update`, if any, sets the deadline for the key's users to move to the current key.
         """
-        changes = []
-        if expiry_update:
-            repaired_settings = _settings_after_repair(expiry_update)
-            if repaired_settings:
-                # A repair always goes ahead, and the edits must start from its result.
-                changes.append(expiry_update)
-                rescheduled = rescheduled._replace(settings=repaired_settings)
-            elif not self._edit_makes_new_key():
-                # Give users a deadline to move to the current key, as no edit replaces that key.
-                changes.append(expiry_update)
+        if expiry_update and expiry_update.reason is Reason.UNFINISHED:
+            # An interrupted run should have set this deadline already, so always set it.
+            return self._catch_up_and_apply_edits(old, expiry_update)
 
-        changes.append(self._apply_manifest_edits(old, rescheduled))
-        return changes
+        manifest_edits = self._apply_manifest_edits(old, self._with_edited_overlap(old))
+        if expiry_update is None:
+            return [manifest_edits]
+        if self._edit_makes_new_key():
+            # The current key is about to be replaced too, so do not make users move to it.
+            return [manifest_edits]
+        return [expiry_update, manifest_edits]
+
+    def _catch_up_and_apply_edits(
+        self, old: OldKey, missed_update: OldKeyChange
+    ) -> list[OldKeyChange]:
+        """Plan a replaced key's update that an interrupted run missed, and then the manifest edits.
+
+        The edits start from the result of the missed update, so that they do not undo it.
+        """
+        assert missed_update.after is not None
+        updated_key = self._with_edited_overlap(old)._replace(settings=missed_update.after.settings)
+        return [missed_update, self._apply_manifest_edits(old, updated_key)]
 
     def _apply_manifest_edits(self, old: OldKey, rescheduled: OldKey) -> OldKeyChange:
         """Plan the change that brings a replaced key into line with the manifest.
@@ -350,15 +330,17 @@ class _OldKeyPlanner:
         return self.planned_rotation is not None and self.planned_rotation.origin is Origin.MANIFEST
 
     def _manifest_settings_for(self, old: OldKey) -> Settings:
-        """Return the manifest's settings for a key, adapted to an `old` key that it replaced."""
+        """Return the manifest's settings as they apply to a key that a rotation has replaced.
+
+        The key keeps its name unless the manifest renames it, and a disabled key stays disabled.
+        """
         settings = self.manifest_key.settings
         if not self._manifest_renames_key():
-            # The old key keeps whatever name it has.
             settings = settings._replace(name=old.settings.name)
 
-        keyctl_left_it_disabled = not self.prior.last_applied[old.id].settings.enabled
-        if keyctl_left_it_disabled:
-            # The old key may have leaked, so never enable it again.
+        last_applied = self.prior.last_applied[old.id].settings
+        if not last_applied.enabled:
+            # People disable a key when it leaks, so enabling a replaced key again is not safe.
             settings = settings._replace(state="disabled")
         return settings
 
@@ -382,18 +364,17 @@ class _OldKeyPlanner:
     def _restricted_settings(self, old: OldKey, limits: Settings) -> Settings:
         """Return a replaced key's settings, cut down to `limits`, the settings of the new key.
 
-        A role or an address that the manifest removes must not stay usable through the old key.
+        A role that the manifest removes must not stay usable through the old key. The exception is
+        keyctl's own key, which keeps its access until keyctl has signed in with the new key.
         """
         restricted = rotation.old_key_settings(
             old=old.settings, successor=limits, overlap_end=old.overlap_end, now=self.live.now
         )
-        keyctl_still_relies_on_key = old.phase is Phase.AWAITING_SUCCESSOR
-        if not keyctl_still_relies_on_key:
-            return restricted
-
-        # keyctl has rotated its own key, and not yet signed in with the new one. In case that
-        # fails, keep the old key's access. Follow only an explicit rename or `state: disabled`.
-        return old.settings._replace(name=restricted.name, state=restricted.state)
+        keyctl_still_signs_in_with_key = old.phase is Phase.AWAITING_SUCCESSOR
+        if keyctl_still_signs_in_with_key:
+            # The user can still rename or disable the key, but nothing else changes.
+            return old.settings._replace(name=restricted.name, state=restricted.state)
+        return restricted
 
     def _endpoints_to_unbind(self, old: OldKey) -> Iterator[QueryEndpoint]:
         """Yield the Query API endpoints that must stop accepting a replaced key.
@@ -414,9 +395,11 @@ class _OldKeyPlanner:
         """
         if endpoint.made_in_console:
             return False  # The API cannot edit an endpoint that was made in the web console.
+        is_service_wide = not endpoint.id
+        if is_service_wide:
+            return True  # This kind of endpoint may be left without keys.
 
-        live_key_ids = set(endpoint.key_ids) & self.live.keys.keys()
-        is_last_key = live_key_ids == {old.id}
-        # An endpoint with an ID must keep a key. The endpoint for a whole service has no ID.
-        must_keep_a_key = bool(endpoint.id)
-        return not (must_keep_a_key and is_last_key)
+        # Any other endpoint must keep at least one key.
+        existing_key_ids = {key_id for key_id in endpoint.key_ids if key_id in self.live.keys}
+        is_only_key = existing_key_ids == {old.id}
+        return not is_only_key
