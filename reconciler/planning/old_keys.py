@@ -37,9 +37,10 @@ def due_change(
 
     The key first gets an expiry at the end of its grace period, and is later deleted.
     """
+    # Find the step that is due by the dates that keyctl has recorded.
     next_step = change_as_recorded(handle=handle, old=old, prior=prior, live=live)
     if _is_automatic_delete(next_step) and was_extended(old, prior, live):
-        # Someone gave the key a later expiry by hand, so a person must approve its delete.
+        # Someone has since postponed the key's expiry by hand, so a person must approve the delete.
         return _delete_needing_review(handle, old)
     return next_step
 
@@ -103,30 +104,28 @@ def _due_delete(
 def _explain_delete_after_end(
     delete: DeleteOld, old: OldKey, *, ends_at: datetime, prior: PriorState, live: LiveOrganization
 ) -> DeleteOld:
-    """Add the reason and the origin to the delete of a replaced key whose end date has passed.
-
-    The origin marks the delete as unfinished work (`EARLIER_RUN`), which every run does, or as
-    scheduled work (`CLOCK`), which `--no-rotate` skips.
-    """
+    """Label the delete of a replaced key, whose end date has passed, as overdue or as routine."""
     delete = replace(delete, reason_details=(format_time(ends_at),))
-    if old.settings.is_usable(live.now) and not was_extended(old, prior, live):
-        # The key still works because an earlier run failed to set its expiry.
+
+    still_works = old.settings.is_usable(live.now)
+    expiry_was_postponed_by_hand = was_extended(old, prior, live)
+    if still_works and not expiry_was_postponed_by_hand:
+        # An earlier run must have failed to set the key's expiry. Any run may finish that work.
         return replace(delete, reason=Reason.OVERDUE, origin=Origin.EARLIER_RUN)
+    # The delete is routine, and is due only because time has passed.
     return replace(delete, reason=Reason.OVERLAP_ENDED, origin=Origin.CLOCK)
 
 
 def _may_delete_early(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> bool:
-    """Return whether a replaced key can go before its end date, because nobody needs it."""
-    # The key always has to wait, unless the manifest's `maxOverlap` makes that date a mere limit.
-    must_wait = handover.reason_to_wait(old, prior[handle], live) is not None
-    if must_wait:
-        return False
+    """Return whether a replaced key can be deleted before it expires, because nobody needs it."""
+    if handover.reason_to_wait(old, prior[handle], live) is not None:
+        return False  # For example, the key's users have not all moved to the new key yet.
 
-    # Keep a key that was disabled while people used it. `keyctl check` warns about those people,
-    # and can do so only while the key exists.
-    return not late_users.has_locked_out_users(handle, old, prior, live)
+    # If the key's users have lost access, keep the key, so that `keyctl check` can warn about them.
+    must_stay_for_warning = late_users.has_locked_out_users(handle, old, prior, live)
+    return not must_stay_for_warning
 
 
 def _end_of(old: OldKey) -> datetime | None:
@@ -138,20 +137,19 @@ def _end_of(old: OldKey) -> datetime | None:
 def _due_update(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> UpdateOld | None:
-    """Plan the update that makes a replaced key expire after its grace period (the overlap).
+    """Plan an update to a replaced key that its rotation left undone, or None if there is none.
 
-    A rotation usually sets that expiry itself, and the result is then None. The exceptions are a
-    rotation that had to wait for the new key to reach its users, and a rotation that failed.
+    A rotation normally starts a grace period for the key, and makes the key expire after it.
     """
     wanted_settings = _settings_during_overlap(handle=handle, old=old, prior=prior, now=live.now)
     update = UpdateOld(
         handle, before=old.record, after=old.record._replace(settings=wanted_settings)
     )
 
-    why_wait_is_over = _why_overlap_starts(old, prior[handle].current, live)
-    if why_wait_is_over:
-        # This is routine, scheduled work. The run that applies the update adds the expiry date.
-        return replace(update, reason=why_wait_is_over, origin=Origin.CLOCK)
+    reason_to_start = _why_grace_period_can_start(old, prior[handle].current, live)
+    if reason_to_start:
+        # The rotation postponed the grace period. Starting it now counts as scheduled work.
+        return replace(update, reason=reason_to_start, origin=Origin.CLOCK)
 
     if _rotation_failed_to_set_expiry(old, wanted_settings, prior=prior, live=live):
         return replace(update, reason=Reason.UNFINISHED, origin=Origin.EARLIER_RUN)
@@ -175,7 +173,8 @@ def _settings_during_overlap(
 ) -> Settings:
     """Return the settings that a replaced key should have during its grace period (the overlap).
 
-    The key expires when that period ends, and loses any access that the key now in service lacks.
+    The key loses any access that the key now in service lacks, and expires when the period ends.
+    If the period has no end date yet, the run that starts the period adds that expiry.
     """
     current = prior[handle].current
     # If no key is in service, compare the old key with itself, which takes no access away.
@@ -185,7 +184,7 @@ def _settings_during_overlap(
     )
 
 
-def _why_overlap_starts(
+def _why_grace_period_can_start(
     old: OldKey, new_key: KeyRecord | None, live: LiveOrganization
 ) -> Reason | None:
     """Return why a replaced key's postponed grace period can start now, or None if it cannot.

@@ -16,7 +16,7 @@ from reconciler.model.state import State
 from reconciler.plans.plan import Plan
 
 
-class _PossibleKeys(NamedTuple):
+class _ExpectedKeys(NamedTuple):
     """The keys that one destination may hold, by whether their delivery was finished."""
 
     finished: list[KeyRecord]
@@ -40,25 +40,23 @@ class DeliveryHistory:
     """Every delivery that a plan's prior state has on record."""
 
     def __init__(self, plan: Plan) -> None:
-        """Look up which API keys' secrets keyctl has written to secret stores, and where they went.
+        """Look up which API keys keyctl has written to secret stores, such as Vault, and where.
 
-        This later tells keyctl whether a stored value is its own, and so safe to overwrite.
+        This history later tells keyctl whether a stored value is its own, and so safe to overwrite.
         """
-        state = plan.prior.state
         self._plan = plan
         self._managed_key_ids = plan.managed_key_ids
-        # The keys whose secret an interrupted run may have written.
-        self._unfinished_records = _records_of_interrupted_deliveries(state)
-        # The keys whose secret still lies in a store that keyctl has stopped using for them.
-        self._leftover_records = _records_of_secrets_left_behind(plan, self._managed_key_ids)
-        # For each stored secret, such as a Vault path: the manifest entries that write to it.
-        self._entries_by_secret = _handles_by_destination_label(plan)
+        self._manifest_entries_by_secret = _manifest_entries_by_secret(plan)
 
-        # For each field of a stored secret: the keys that were written to it, oldest first. The
-        # order matters, because a field holds whatever was written to it last.
-        current_records = state.current_keys().values()
-        oldest_first = [*self._leftover_records, *current_records, *self._unfinished_records]
-        self._records_by_slot = _index_by_slot(oldest_first)
+        # A store can hold three kinds of key: abandoned, current, or half written by a failed run.
+        state = plan.prior.state
+        self._abandoned_keys = _keys_abandoned_in_stores(plan, self._managed_key_ids)
+        current_keys = state.current_keys().values()
+        self._half_written_keys = _find_half_written_keys(state)
+
+        # The order matters, because a field in a store holds whatever was written to it last.
+        oldest_first = [*self._abandoned_keys, *current_keys, *self._half_written_keys]
+        self._keys_by_field = _index_by_field(oldest_first)
 
     def ownership(self, change: Change, destination: Destination) -> Ownership:
         """Collect the evidence that tells whether keyctl wrote the values in a secret store.
@@ -66,40 +64,27 @@ class DeliveryHistory:
         `change` is about to write a new secret to `destination`, such as a path in Vault. keyctl
         first compares the values there with this evidence, so as not to overwrite someone else's.
         """
-        keys_sent_here = self._records_sent_to(destination)
-        # Add the key that is being changed, whose secret a person may have stored here.
-        possible_keys = self._possible_keys(change, destination, keys_sent_here)
+        expected_keys = self._keys_expected_in(destination, change)
+        evidence = self._ids_and_hashes_of(expected_keys, change)
+        evidence = self._with_earlier_writes(evidence, change, destination, expected_keys)
+        evidence = self._with_other_users_of_store(evidence, change, destination)
+        return self._with_permission_after_leak(evidence, change, destination, expected_keys)
 
-        evidence = self._evidence_to_recognize_keys(change, possible_keys)
-        evidence = self._with_earlier_writes(evidence, change, destination, possible_keys)
-
-        is_location_known = _is_location_known(destination, possible_keys.receipts)
-        return evidence._replace(
-            # The manifest entries that write other fields of the same stored secret.
-            neighbours=self._entries_sharing_secret(change, destination),
-            # keyctl may overwrite a leaked key that it wrote here, if it is sure of the place.
-            may_reclaim=is_location_known and self._replaces_leaked_key_in(change, keys_sent_here),
-            # If keyctl has stopped using the destination, someone else may have reused it.
-            is_leftover=self._has_stopped_using_store(change, keys_sent_here),
-        )
-
-    def _evidence_to_recognize_keys(
-        self, change: Change, possible_keys: _PossibleKeys
-    ) -> Ownership:
+    def _ids_and_hashes_of(self, expected_keys: _ExpectedKeys, change: Change) -> Ownership:
         """Collect the facts by which keyctl can recognize one of its API keys in a secret store.
 
-        `possible_keys` are the keys that the store may hold.
+        `expected_keys` are the keys that the store may hold.
         """
         live = self._plan.live
-        key_ids = self._possible_key_ids(change, possible_keys)
+        key_ids = self._expected_key_ids(change, expected_keys)
         return Ownership(
             organization_id=live.organization_id,
             live_key_ids=live.keys,
             managed_key_ids=self._managed_key_ids,
             key_ids=tuple(key_ids),
-            fingerprints=_fingerprints_in(possible_keys.receipts),  # Hashes of the credentials.
+            fingerprints=_fingerprints_in(expected_keys.receipts),  # Hashes of the credentials.
             suffixes=self._live_suffixes(key_ids),  # The last characters of each key's user name.
-            field_names=_field_names_of(possible_keys.records),
+            field_names=_field_names_of(expected_keys.records),
         )
 
     def _with_earlier_writes(
@@ -107,37 +92,64 @@ class DeliveryHistory:
         evidence: Ownership,
         change: Change,
         destination: Destination,
-        possible_keys: _PossibleKeys,
+        expected_keys: _ExpectedKeys,
     ) -> Ownership:
         """Add to `evidence` what keyctl knows about earlier writes to a secret store.
 
-        `possible_keys` are the keys that the store, `destination`, may hold. A "slot" is one field
+        `expected_keys` are the keys that the store, `destination`, may hold. A "slot" is one field
         in the store.
         """
         writes_to_unknown_places = self._count_deliveries_to_unknown_destinations(change)
         return evidence._replace(
             # The slots that keyctl has written.
-            written_slots=_slots_written_for(possible_keys.delivered),
+            written_slots=_slots_written_for(expected_keys.delivered),
             # The slots that an interrupted run may have written.
-            attempted_slots=self._slots_possibly_written(change, destination, possible_keys),
+            attempted_slots=self._slots_possibly_written(change, destination, expected_keys),
             # The slots that hold a managed key according to the state or the manifest.
-            claimed_slots=self._slots_said_to_hold_key(change, destination, possible_keys),
+            claimed_slots=self._slots_said_to_hold_key(change, destination, expected_keys),
             # These two show whether anyone else has written to the store since keyctl did.
-            last_write_marker=_last_write_marker(destination, possible_keys.receipts),
-            unfinished_attempts=len(possible_keys.unfinished) + writes_to_unknown_places,
+            last_write_marker=_last_write_marker(destination, expected_keys.receipts),
+            unfinished_attempts=len(expected_keys.unfinished) + writes_to_unknown_places,
         )
 
+    def _with_other_users_of_store(
+        self, evidence: Ownership, change: Change, destination: Destination
+    ) -> Ownership:
+        """Add to `evidence` who else may keep values in the secret store that `change` writes."""
+        return evidence._replace(
+            # Other manifest entries may write other fields of the same stored secret.
+            neighbours=self._entries_sharing_secret(change, destination),
+            # If keyctl abandoned the store earlier, anyone may have reused it since.
+            is_leftover=self._returns_to_abandoned_store(change, destination),
+        )
+
+    def _with_permission_after_leak(
+        self,
+        evidence: Ownership,
+        change: Change,
+        destination: Destination,
+        expected_keys: _ExpectedKeys,
+    ) -> Ownership:
+        """Add to `evidence` whether keyctl may overwrite (reclaim) a secret store after a leak.
+
+        keyctl may do so if it wrote the leaked key there, and is sure that it has the right store.
+        """
+        # A store of the same name could exist in another region or account.
+        is_right_store = _is_location_known(destination, expected_keys.receipts)
+        may_reclaim = is_right_store and self._replaces_leaked_key_in(change, destination)
+        return evidence._replace(may_reclaim=may_reclaim)
+
     def _slots_possibly_written(
-        self, change: Change, destination: Destination, possible_keys: _PossibleKeys
+        self, change: Change, destination: Destination, expected_keys: _ExpectedKeys
     ) -> frozenset[Hashable]:
         """Identify the stored fields that an interrupted delivery may have written."""
         if self._count_deliveries_to_unknown_destinations(change):
             # The state does not say where some delivery went, so it may have gone anywhere here.
             return destination.slots
-        return _slots_written_for(possible_keys.unfinished)
+        return _slots_written_for(expected_keys.unfinished)
 
     def _slots_said_to_hold_key(
-        self, change: Change, destination: Destination, possible_keys: _PossibleKeys
+        self, change: Change, destination: Destination, expected_keys: _ExpectedKeys
     ) -> frozenset[Hashable]:
         """Identify the stored fields that are said to hold a managed key, whoever wrote them.
 
@@ -146,42 +158,36 @@ class DeliveryHistory:
         if self._changes_keyctls_own_key(change):
             # keyctl authenticates with this key. Trust the manifest about where its secret is.
             return destination.slots
-        return _slots_written_for(possible_keys.finished)
+        return _slots_written_for(expected_keys.finished)
 
-    def _records_sent_to(self, destination: Destination) -> list[KeyRecord]:
+    def _keys_sent_to(self, destination: Destination) -> list[KeyRecord]:
         """Return the API keys whose secrets were sent to a destination, such as a Vault path."""
-        # First find the keys that were sent to a field ("slot") of the same name, in any region,
-        # account or namespace.
+        # The index narrows the search quickly, but cannot tell regions or accounts apart.
+        destination_in_any_region = without_location(destination)
         candidates: list[KeyRecord] = []
-        for slot in without_location(destination).slots:
-            candidates.extend(self._records_by_slot.get(slot, ()))
+        for field in destination_in_any_region.slots:
+            candidates.extend(self._keys_by_field.get(field, ()))
 
-        # Then keep only the keys that went to this very place.
+        # So check each candidate against the exact destination.
         unique_candidates = dict.fromkeys(candidates)
-        return [record for record in unique_candidates if _was_sent_to(record, destination)]
+        return [key for key in unique_candidates if _was_sent_to(key, destination)]
 
-    def _possible_keys(
-        self, change: Change, destination: Destination, keys_sent_here: Iterable[KeyRecord]
-    ) -> _PossibleKeys:
+    def _keys_expected_in(self, destination: Destination, change: Change) -> _ExpectedKeys:
         """List the API keys whose secret may now be stored at a destination, such as a Vault path.
 
-        These are `keys_sent_here` and the existing key that `change` acts on. They are split by
-        whether keyctl finished writing the secret, and each list has the oldest key first.
+        The keys are split by whether keyctl finished writing the secret, and are oldest first.
         """
+        # A person may have stored the secret of the key that is being changed.
         candidates = [change.before] if change.before else []
-        candidates.extend(keys_sent_here)
+        candidates.extend(self._keys_sent_to(destination))
+        oldest_first = sorted(dict.fromkeys(candidates), key=self._rank_by_age)
 
-        finished = []
-        unfinished = []
-        for key in sorted(dict.fromkeys(candidates), key=self._rank_by_age):
-            # One place can be spelled in two ways, such as with and without its region. Callers
-            # expect the spelling that `destination` has.
-            respelled_key = key.with_declared_locations([destination])
-            if key in self._unfinished_records:
-                unfinished.append(respelled_key)
-            else:
-                finished.append(respelled_key)
-        return _PossibleKeys(finished, unfinished)
+        finished = [key for key in oldest_first if key not in self._half_written_keys]
+        unfinished = [key for key in oldest_first if key in self._half_written_keys]
+        return _ExpectedKeys(
+            finished=_respell_to_match(finished, destination),
+            unfinished=_respell_to_match(unfinished, destination),
+        )
 
     def _rank_by_age(self, record: KeyRecord) -> tuple[datetime, bool]:
         """Return a sort key that puts older API keys first, and so puts the last write last.
@@ -189,13 +195,13 @@ class DeliveryHistory:
         Of two keys with the same creation time, the one that is no longer in use counts as older.
         """
         created_at = record.created_at or datetime.min.replace(tzinfo=UTC)
-        is_in_use = record not in self._leftover_records
+        is_in_use = record not in self._abandoned_keys
         return created_at, is_in_use
 
-    def _possible_key_ids(self, change: Change, possible_keys: _PossibleKeys) -> set[str]:
+    def _expected_key_ids(self, change: Change, expected_keys: _ExpectedKeys) -> set[str]:
         """Return the IDs of the handle's keys, and of the others that a destination may hold."""
         key_ids = set(self._plan.prior[change.handle].key_ids)
-        key_ids.update(record.id for record in possible_keys.records if record.id)
+        key_ids.update(record.id for record in expected_keys.records if record.id)
         return key_ids
 
     def _live_suffixes(self, key_ids: set[str]) -> tuple[str, ...]:
@@ -219,32 +225,34 @@ class DeliveryHistory:
             return False
         return self._plan.live.running_key_ids == {change.before.id}
 
-    def _has_stopped_using_store(self, change: Change, keys_in_store: Sequence[KeyRecord]) -> bool:
-        """Tell whether keyctl once used the secret store that `change` writes to, and then stopped.
+    def _returns_to_abandoned_store(self, change: Change, store: Destination) -> bool:
+        """Tell whether `change` writes to a secret store that keyctl once used and then abandoned.
 
-        `keys_in_store` are all the API keys that keyctl has sent to that store.
+        For example, a key was removed from the manifest, and a new key now names the same store.
         """
         if self._changes_keyctls_own_key(change):
             return False  # The store is for the key that keyctl signs in with, so it is in use.
+
+        keys_in_store = self._keys_sent_to(store)
         if not keys_in_store:
             return False  # keyctl has never used the store.
-        # A leftover is a secret that keyctl left behind, as when its key left the manifest.
-        return all(key in self._leftover_records for key in keys_in_store)
+        return all(key in self._abandoned_keys for key in keys_in_store)
 
-    def _replaces_leaked_key_in(self, change: Change, keys_in_store: Sequence[KeyRecord]) -> bool:
+    def _replaces_leaked_key_in(self, change: Change, store: Destination) -> bool:
         """Tell whether `change` replaces a leaked key that keyctl itself wrote to a secret store.
 
-        `keys_in_store` are the API keys that the state lists for that store.
+        If so, keyctl needs less proof that the stored value is its own before overwriting it.
         """
         replaces_leaked_key = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
         if not replaces_leaked_key:
             return False
 
-        keys_being_replaced = self._plan.prior[change.handle].delivered_records
-        for key in keys_being_replaced:
-            # The state also lists an imported key for the store, though keyctl never wrote it.
-            was_only_imported = key.awaits_first_delivery
-            if key in keys_in_store and not was_only_imported:
+        keys_meant_for_store = self._keys_sent_to(store)
+        leaked_keys = self._plan.prior[change.handle].delivered_records
+        for key in leaked_keys:
+            if key.awaits_first_delivery:
+                continue  # Someone else made this key, and keyctl has never written its secret.
+            if key in keys_meant_for_store:
                 return True
         return False
 
@@ -254,11 +262,11 @@ class DeliveryHistory:
         For example, two API keys can share one Vault secret, under different field names. When
         `change` writes its own fields, it must leave the others intact.
         """
-        entry_names = set(self._entries_by_secret.get(destination.label, ()))
-        # That set includes the entry being changed, which usually writes no other fields.
-        if not _writes_secret_twice(change, destination):
-            entry_names.discard(change.handle)
-        return tuple(sorted(entry_names))
+        all_writers = set(self._manifest_entries_by_secret.get(destination.label, ()))
+        if _writes_secret_twice(change, destination):
+            # The changed entry has a second set of fields in this secret, so it counts as well.
+            return tuple(sorted(all_writers))
+        return tuple(sorted(all_writers - {change.handle}))
 
 
 def _writes_secret_twice(change: Change, destination: Destination) -> bool:
@@ -271,6 +279,14 @@ def _writes_secret_twice(change: Change, destination: Destination) -> bool:
     return labels.count(destination.label) >= 2
 
 
+def _respell_to_match(keys: Iterable[KeyRecord], destination: Destination) -> list[KeyRecord]:
+    """Return copies of these key records that spell a secret store the way `destination` does.
+
+    One store can be spelled with or without its region, and the two would not compare as equal.
+    """
+    return [key.with_declared_locations([destination]) for key in keys]
+
+
 def _was_sent_to(record: KeyRecord, destination: Destination) -> bool:
     """Tell whether a key's secret was sent to any stored field that a destination writes."""
     # The manifest may since have added or dropped a region, account or namespace without moving
@@ -279,7 +295,7 @@ def _was_sent_to(record: KeyRecord, destination: Destination) -> bool:
     return bool(destination.slots & slots_of(respelled_record.destinations))
 
 
-def _records_of_interrupted_deliveries(state: State) -> list[KeyRecord]:
+def _find_half_written_keys(state: State) -> list[KeyRecord]:
     """Return the records of the keys whose delivery may have begun, but was never finished."""
     records = []
     for create in state.pending_creates().values():
@@ -293,9 +309,7 @@ def _records_of_interrupted_deliveries(state: State) -> list[KeyRecord]:
     return records
 
 
-def _records_of_secrets_left_behind(
-    plan: Plan, managed_key_ids: Collection[str]
-) -> list[KeyRecord]:
+def _keys_abandoned_in_stores(plan: Plan, managed_key_ids: Collection[str]) -> list[KeyRecord]:
     """Return the API keys whose secrets keyctl left behind in a store and is free to overwrite.
 
     A secret is left behind when keyctl stops using a store for a key, for example because the key
@@ -310,7 +324,7 @@ def _records_of_secrets_left_behind(
     return records
 
 
-def _index_by_slot(records: Iterable[KeyRecord]) -> dict[Hashable, list[KeyRecord]]:
+def _index_by_field(records: Iterable[KeyRecord]) -> dict[Hashable, list[KeyRecord]]:
     """Map each field in a secret store (a "slot") to the API keys that were written to it.
 
     The index ignores a store's region, account and namespace. A manifest may begin or cease to
@@ -324,7 +338,7 @@ def _index_by_slot(records: Iterable[KeyRecord]) -> dict[Hashable, list[KeyRecor
     return records_by_slot
 
 
-def _handles_by_destination_label(plan: Plan) -> dict[str, set[str]]:
+def _manifest_entries_by_secret(plan: Plan) -> dict[str, set[str]]:
     """Map each stored secret to the manifest entries that will write to it after the apply.
 
     A stored secret, such as a Vault path, is identified by its label, and an entry by its handle.

@@ -8,7 +8,7 @@ names. If keyctl has rotated its own API key and still keeps the old one, it mus
 this run uses. The advisor only words the advice in the plan's messages.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -18,6 +18,7 @@ from reconciler.model.keys import LiveOrganization
 from reconciler.model.lifecycle import Keyring
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import PriorState
+from reconciler.model.record import KeyRecord
 from reconciler.model.state import State
 from reconciler.planning import adoption, bindings, named_selection, recovery, selection
 from reconciler.planning.checks import policy, risks
@@ -56,38 +57,52 @@ def draft_plan(
     options: PlanOptions,
     advisor: Advisor,
 ) -> Plan:
-    """Work out which changes this run makes.
-
-    1. Combine the stored `state` with the `live` keys, to see how things stand before the run.
-    2. Refuse `--replace` and `--target` flags that make no sense.
-    3. Compare each key with the manifest, and select the changes that this kind of run makes.
-    4. Join those changes into one plan.
-    """
-    keys_in_run = options.covered_keys(manifest)
-    # Renaming a key with `movedFrom` is an edit of the manifest, and `rotate` applies no edits.
-    renamable_keys = {} if options.kind.is_rotate_command else keys_in_run
-    renames, rename_diagnostics = adoption.find_moves(renamable_keys, state)
-    # The manifest is compared with `starting_point`. An apply updates and stores `state_to_save`.
-    starting_point, state_to_save = build_prior_state(
-        manifest, state, live, moves=renames, replacing=options.replace
-    )
+    """Work out which changes this run makes, so that the API keys match the manifest."""
+    # Bring the stored state up to date with the keys that the API lists now (`live`).
+    renames, rename_messages = _find_renames(manifest, state, options)
+    refreshed = build_prior_state(manifest, state, live, moves=renames, replacing=options.replace)
     inputs = _gather_inputs(
-        manifest=manifest, prior=starting_point, live=live, options=options, advisor=advisor
+        manifest=manifest, prior=refreshed.prior, live=live, options=options, advisor=advisor
     )
 
-    diagnostics = [*manifest.warnings, *rename_diagnostics]
-    diagnostics += policy.warn_about_fixed_expiry(keys_in_run.values(), live.now)
-    flag_errors = find_flag_errors(manifest, state, options)
-    if flag_errors:
-        raise Refused(diagnostics + flag_errors)
-    # The policy's role names are checked against the live roles, which an offline plan lacks.
-    if inputs.desired_keys and not live.is_offline:
-        diagnostics += policy.warn_about_unknown_roles(manifest.policy, inputs.roles)
-
+    messages = _check_manifest_and_flags(inputs, state, rename_messages)
     work = _plan_every_key(inputs)
+
+    # The plan also carries the state as it was read, and the copy that an apply will save.
     return _assemble_plan(
-        work, inputs, diagnostics=diagnostics, stored_state=state, state_to_save=state_to_save
+        work, inputs, messages=messages, stored_state=state, state_to_save=refreshed.state_to_save
     )
+
+
+def _find_renames(
+    manifest: Manifest, state: State, options: PlanOptions
+) -> tuple[Mapping[str, str], Sequence[Diagnostic]]:
+    """Return the old name of each key that this run renames, and any messages about the renames."""
+    # A rename is an edit of the manifest, and `keyctl rotate` applies no edits.
+    renamable_keys = {} if options.kind.is_rotate_command else options.covered_keys(manifest)
+    return adoption.find_moves(renamable_keys, state)
+
+
+def _check_manifest_and_flags(
+    inputs: PlanInputs, state: State, rename_messages: Iterable[Diagnostic]
+) -> list[Diagnostic]:
+    """Return the warnings and errors about the manifest, including `rename_messages`.
+
+    Raise `Refused` if a flag such as `--replace` or `--target` makes no sense.
+    """
+    manifest = inputs.manifest
+    keys_in_run = inputs.options.covered_keys(manifest)
+    messages = [*manifest.warnings, *rename_messages]
+    messages += policy.warn_about_fixed_expiry(keys_in_run.values(), inputs.live.now)
+
+    flag_errors = find_flag_errors(manifest, state, inputs.options)
+    if flag_errors:
+        raise Refused(messages + flag_errors)
+
+    # The policy's role names are checked against the live roles, which an offline plan lacks.
+    if inputs.desired_keys and not inputs.live.is_offline:
+        messages += policy.warn_about_unknown_roles(manifest.policy, inputs.roles)
+    return messages
 
 
 def _gather_inputs(
@@ -141,7 +156,7 @@ def _assemble_plan(
     work: Sequence[HandleWork],
     inputs: PlanInputs,
     *,
-    diagnostics: Iterable[Diagnostic],
+    messages: Iterable[Diagnostic],
     stored_state: State,
     state_to_save: State,
 ) -> Plan:
@@ -149,25 +164,18 @@ def _assemble_plan(
 
     An update that needs no API request is written into `state_to_save`, and left out of the plan.
     """
-    planning_messages = list(diagnostics)
     changes = []
     for key_work in work:
-        planning_messages += key_work.diagnostics
         changes += _save_no_ops_and_return_rest(key_work.changes, state_to_save, inputs)
-
-    outdated_state_errors = [
-        key_work.outdated_error for key_work in work if key_work.outdated_error
-    ]
     recoveries, recovery_messages = _plan_clean_up_of_interrupted_runs(work, changes, inputs)
-    # If some key could not be planned, the user sees the planning messages instead of a plan.
-    planning_failed = bool(errors_in(planning_messages))
+    all_messages, planning_errors = _collect_messages(work, messages)
 
     return Plan(
         changes=tuple(changes),
         recoveries=tuple(recoveries),
         holds=tuple(hold for key_work in work for hold in key_work.holds),  # Postponed changes.
-        diagnostics=(*planning_messages, *outdated_state_errors, *recovery_messages),
-        planning_errors=tuple(planning_messages) if planning_failed else (),
+        diagnostics=(*all_messages, *recovery_messages),
+        planning_errors=planning_errors,
         options=inputs.options,
         advisor=inputs.advisor,
         live=inputs.live,
@@ -179,6 +187,24 @@ def _assemble_plan(
     )
 
 
+def _collect_messages(
+    work: Sequence[HandleWork], manifest_messages: Iterable[Diagnostic]
+) -> tuple[list[Diagnostic], tuple[Diagnostic, ...]]:
+    """Return all the messages from planning, and those to show in place of the plan if it failed.
+
+    The second result is empty if planning succeeded.
+    """
+    messages = list(manifest_messages)
+    for key_work in work:
+        messages += key_work.diagnostics
+    shown_in_place_of_plan = tuple(messages) if errors_in(messages) else ()
+
+    # If one key's saved state is out of date, the plan for the other keys is still worth showing.
+    # So these errors are added last, and do not count as a failure.
+    messages += [key_work.outdated_error for key_work in work if key_work.outdated_error]
+    return messages, shown_in_place_of_plan
+
+
 def _plan_clean_up_of_interrupted_runs(
     work: Iterable[HandleWork], changes: Iterable[Change], inputs: PlanInputs
 ) -> recovery.PlannedRecoveries:
@@ -188,7 +214,9 @@ def _plan_clean_up_of_interrupted_runs(
     plan, which shows whether each entry still needs a new key.
     """
     new_keys = [change for change in changes if isinstance(change, NewKey)]
-    handles_to_clean_up = {key_work.handle for key_work in work if key_work.recovers_creates}
+    handles_to_clean_up = {
+        key_work.handle for key_work in work if key_work.cleans_up_half_created_keys
+    }
     return recovery.plan_recoveries(inputs, new_keys, handles_to_clean_up)
 
 
@@ -212,23 +240,29 @@ def _save_no_ops_and_return_rest(
 
 
 def _save_update_in_state(update: Change, state_to_save: State, inputs: PlanInputs) -> None:
-    """Save a key's new settings in the state, for an update that needs no API request."""
-    record = update.after
-    assert record is not None
+    """Save in the state the settings that an update gives a key."""
+    updated_key = update.after
+    assert updated_key is not None
     # The manifest may rename the key. Until that is applied, the state has it under its old name.
     old_name_by_new_name = inputs.prior.moves
     name_in_state = old_name_by_new_name.get(update.handle, update.handle)
 
-    is_for_replaced_key = isinstance(update, UpdateOld)
-    if not is_for_replaced_key:
-        state_to_save.transition(name_in_state, Keyring.set_current, record)
-        return
+    if isinstance(update, UpdateOld):  # The update is for a key that a rotation has replaced.
+        _save_old_key_if_up_to_date(name_in_state, updated_key, state_to_save, inputs.live)
+    else:
+        state_to_save.transition(name_in_state, Keyring.set_current, updated_key)
 
-    # A replaced key may be due to get these settings from another change in this plan. Do not save
-    # them before that has happened.
-    live_key_has_settings = record.settings == inputs.live.keys[record.id].settings
-    if live_key_has_settings:
-        state_to_save.transition(name_in_state, Keyring.update_old_key, record.id, record.settings)
+
+def _save_old_key_if_up_to_date(
+    handle: str, old_key: KeyRecord, state: State, live: LiveOrganization
+) -> None:
+    """Save a replaced key's planned settings in the state, if the API already shows the same.
+
+    The two can differ while the plan has yet to set the key's expiry, for example. The state must
+    not record an expiry before the key really has it.
+    """
+    if old_key.settings == live.keys[old_key.id].settings:
+        state.transition(handle, Keyring.update_old_key, old_key.id, old_key.settings)
 
 
 def _handles_ignoring_endpoints(work: Iterable[HandleWork], inputs: PlanInputs) -> frozenset[str]:
@@ -268,15 +302,16 @@ def complete_plan(draft: Plan, live: LiveOrganization) -> Plan:
 def _with_endpoints_of_deleted_keys(state: State, live: LiveOrganization) -> State:
     """Return a copy of the state that notes which Query API endpoints each deleted key could call.
 
-    An endpoint goes on listing a deleted key until the endpoint is next edited. The note lasts
-    longer, so that the key's replacement can be given the same endpoints.
+    The API forgets this when an endpoint is next edited, but the key's replacement will need the
+    same endpoints.
     """
     state = state.copy()
     for handle, record in state.current_keys().items():
         was_deleted = record.id not in live.keys
         if was_deleted:
-            record_with_endpoints = bindings.with_former_bindings(record, live.endpoints)
-            state.transition(handle, Keyring.set_current, record_with_endpoints)
+            # A "binding" is a key's permission to call one endpoint.
+            noted_record = bindings.with_former_bindings(record, live.endpoints)
+            state.transition(handle, Keyring.set_current, noted_record)  # Store it in the copy.
     return state
 
 
@@ -286,12 +321,12 @@ def _complete_change(change: Change, draft: Plan, live: LiveOrganization) -> Cha
     if change.handle not in draft.handles_ignoring_endpoints:
         # Add the Query API endpoints that the key gains or loses (its bindings).
         change = bindings.with_binding_changes(change, keyring, live)
-    change = _keep_settings_of_own_key(change, live)
+    change = _protect_key_that_keyctl_signs_in_with(change, live)
     risks_for_reviewer = tuple(risks.find_risks(change, keyring, live))
     return replace(change, risks=risks_for_reviewer)
 
 
-def _keep_settings_of_own_key(change: Change, live: LiveOrganization) -> Change:
+def _protect_key_that_keyctl_signs_in_with(change: Change, live: LiveOrganization) -> Change:
     """If a change replaces the key that keyctl is running with, leave that key's settings alone.
 
     keyctl can then still sign in with the old key if the new secret does not reach it.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from reconciler.model.credential import Receipt
 from reconciler.model.keys import LiveKey, LiveOrganization, Settings
-from reconciler.model.lifecycle import Cause, Keyring, UnfinishedCreate
+from reconciler.model.lifecycle import Cause, Keyring, OldKey, UnfinishedCreate
 from reconciler.model.manifest import Manifest
 from reconciler.model.prior import CreateMatch, PriorState
 from reconciler.model.record import KeyRecord
@@ -32,23 +32,39 @@ def build_prior_state(
     moves: Mapping[str, str] = MappingProxyType({}),
     replacing: Collection[str] = (),
 ) -> RefreshedState:
-    """Bring the stored state up to date with the keys that the API lists now (`live`).
+    """Return two updated copies of the stored state: one to plan from, and one to save.
 
-    This gives two states. `prior` is for planning, and assumes that this run renames the keys in
-    `moves` and revokes those in `replacing`. `state_to_save` is for storing, and assumes neither.
+    `live` has the keys as they are now. Only the copy for planning assumes that this run renames
+    the keys in `moves`, and revokes the keys in `replacing`.
     """
-    state_to_save = _upgraded_copy(stored, manifest)
-    _clear_finished_merges(state_to_save, live)  # Note which secret files have reached Git's main.
+    for_saving = _upgraded_copy(stored, manifest)
+    _record_merged_secret_files(for_saving, live)
 
-    assumed_state = _copy_with_renames_and_revocations(state_to_save, moves, replacing)
-    prior = _compare_with_live_keys(assumed_state, manifest, live, moves=moves)
+    for_planning = _copy_for_planning(for_saving, manifest, live, moves=moves, replacing=replacing)
 
-    # Save what the live keys have shown: which credentials are dead, which replaced keys are gone,
-    # and which have got their expiry.
-    state_to_save.revoked_hashes = prior.state.revoked_hashes
-    _drop_deleted_old_keys(state_to_save, live)
-    _record_expiries_that_were_set(state_to_save, live)
-    return RefreshedState(prior, state_to_save)
+    # Some facts about the live keys are worth saving, such as which credentials have been revoked.
+    for_saving.revoked_hashes = for_planning.state.revoked_hashes
+    _drop_deleted_old_keys(for_saving, live)
+    _record_expiries_that_were_set(for_saving, live)
+    return RefreshedState(prior=for_planning, state_to_save=for_saving)
+
+
+def _copy_for_planning(
+    state: State,
+    manifest: Manifest,
+    live: LiveOrganization,
+    *,
+    moves: Mapping[str, str],
+    replacing: Collection[str],
+) -> PriorState:
+    """Return the copy of the state that planning starts from, with the keys' live settings.
+
+    The copy assumes that this run renames the keys in `moves`, and revokes the keys in `replacing`.
+    """
+    state = _copy_with_renames_and_revocations(state, moves, replacing)
+    prior = _compare_with_live_keys(state, manifest, live, renames=moves)
+    # If someone has rotated a key since the state was saved, the API has a newer key.
+    return dataclasses.replace(prior, newer_keys=_find_newer_keys(prior, live))
 
 
 def _copy_with_renames_and_revocations(
@@ -64,30 +80,34 @@ def _copy_with_renames_and_revocations(
 
 
 def _compare_with_live_keys(
-    state: State, manifest: Manifest, live: LiveOrganization, *, moves: Mapping[str, str]
+    state: State, manifest: Manifest, live: LiveOrganization, *, renames: Mapping[str, str]
 ) -> PriorState:
-    """Update `state` from the keys that the API lists, and return it with what else they show."""
-    # Find the keys that interrupted runs created.
-    create_matches = _match_unfinished_creates(state, manifest, live)
-    # Remember the hashes of deleted or disabled keys, to notice if a manifest reuses them.
-    state.revoked_hashes |= cut_offs.revoked_hashes(state, create_matches, live)
+    """Update `state` from the keys that the API lists now, and wrap it up for the planner."""
+    interrupted_creates = _match_unfinished_creates(state, manifest, live)
+    _remember_revoked_credentials(state, interrupted_creates, live)
 
-    last_applied = records_by_key_id(state)  # Before the live settings overwrite them.
+    records_before_update = records_by_key_id(state)
     _take_live_settings(state, live)
     _drop_deleted_old_keys(state, live)
 
-    # A key that keyctl cannot account for may come from a rotation that this state has missed.
-    unmanaged_keys = _find_unmanaged_keys(state, create_matches, live)
-    unknown_keys = _without_likely_leftovers(unmanaged_keys, create_matches)
-    newer_keys = _find_newer_keys(state, live, last_applied=last_applied, unknown_keys=unknown_keys)
     return PriorState(
         state=state,
-        last_applied=last_applied,
-        moves=moves,
-        create_matches=create_matches,
-        unmanaged_keys=unmanaged_keys,
-        newer_keys=newer_keys,
+        last_applied=records_before_update,
+        moves=renames,
+        create_matches=interrupted_creates,
+        unmanaged_keys=_find_unmanaged_keys(state, interrupted_creates, live),
+        newer_keys={},  # A later step fills this in.
     )
+
+
+def _remember_revoked_credentials(
+    state: State, interrupted_creates: Sequence[CreateMatch], live: LiveOrganization
+) -> None:
+    """Add to the state the hashes of the credentials whose keys were deleted or disabled.
+
+    keyctl can then notice if a manifest asks for a new key with one of those credentials.
+    """
+    state.revoked_hashes |= cut_offs.revoked_hashes(state, interrupted_creates, live)
 
 
 def _upgraded_copy(stored: State, manifest: Manifest) -> State:
@@ -120,9 +140,10 @@ def _upgrade_version_1_records(state: State, manifest: Manifest) -> None:
 
 
 def _mark_interrupted_replace_as_leak(state: State) -> None:
-    """Note in an old-format state which keys an interrupted `--replace` was revoking as leaked.
+    """Record a suspected leak as the cause of each interrupted `--replace` that lacks a cause.
 
-    Versions 1 and 2 of the state did not record why a key was being replaced (the `cause`).
+    `--replace` is the flag for replacing a key that may have leaked. Versions 1 and 2 of the state
+    did not record why a key was being replaced, so keyctl has to guess whether that flag was used.
     """
     for handle, request in state.pending_creates().items():
         keyring = state[handle]
@@ -132,14 +153,13 @@ def _mark_interrupted_replace_as_leak(state: State) -> None:
 
 
 def _looks_like_replace(request: UnfinishedCreate, keyring: Keyring) -> bool:
-    """Guess whether an interrupted request for a new key came from `--replace` or from a rotation.
+    """Return whether an interrupted request for a new key probably came from the `--replace` flag.
 
-    Return True for `--replace`, which gives the old key no grace period (overlap). A rotation gives
-    the overlap that the key's schedule names.
+    The sign is that the request gives the old key no grace period (overlap), although a normal
+    rotation of this key would give it one.
     """
-    owner_supplies_credential = bool(request.record.hash_data_summary)
-    if owner_supplies_credential:
-        return False  # Such a key never gets an overlap, so the lack of one shows nothing.
+    if request.record.hash_data_summary:
+        return False  # The user supplies this key's secret as hashes. Such keys never overlap.
 
     schedule = request.record.schedule or keyring.schedule
     usually_has_overlap = bool(schedule and schedule.overlap)
@@ -151,7 +171,7 @@ def _with_suspected_leak(keyring: Keyring) -> Keyring:
     return dataclasses.replace(keyring, cause=Cause.SUSPECTED_LEAK)
 
 
-def _clear_finished_merges(state: State, live: LiveOrganization) -> None:
+def _record_merged_secret_files(state: State, live: LiveOrganization) -> None:
     """Record which keys no longer wait for their secret to be merged in Git.
 
     A new secret can go to an encrypted file in the repository. The record of that delivery (the
@@ -213,18 +233,22 @@ def _drop_deleted_old_keys(state: State, live: LiveOrganization) -> None:
 def _record_expiries_that_were_set(state: State, live: LiveOrganization) -> None:
     """Record in the state each old key's expiry that an interrupted run set but did not save.
 
-    A rotation plans an expiry for the key that it replaces. If the live key has exactly that
-    expiry, keyctl set it, so the expiry must not be reported as a change made outside keyctl.
+    Otherwise keyctl would report its own change as one that someone made by hand.
     """
     for handle, old_key in state.old_keys():
         live_key = live.keys.get(old_key.id)
-        planned_expiry = old_key.overlap_end
-        saved_settings_lack_planned_expiry = old_key.lacks_recorded_end
-        if live_key is None or not saved_settings_lack_planned_expiry:
-            continue
-        if live_key.settings.expire_at == planned_expiry:
-            settings = old_key.settings._replace(expire_at=planned_expiry)
+        if live_key and _expiry_was_set_but_not_saved(old_key, live_key):
+            # A rotation makes the old key expire at the end of its grace period (the overlap).
+            settings = old_key.settings._replace(expire_at=old_key.overlap_end)
             state.transition(handle, Keyring.update_old_key, old_key.id, settings)
+
+
+def _expiry_was_set_but_not_saved(saved_key: OldKey, live_key: LiveKey) -> bool:
+    """Return whether a replaced key has its planned expiry in the API, but not yet in the state."""
+    planned_expiry = saved_key.overlap_end  # The end of the key's grace period.
+    is_set_in_api = live_key.settings.expire_at == planned_expiry
+    is_missing_from_state = saved_key.lacks_recorded_end
+    return is_set_in_api and is_missing_from_state
 
 
 def _find_unmanaged_keys(
@@ -235,7 +259,7 @@ def _find_unmanaged_keys(
     return tuple(key for key in live.keys.values() if key.id not in managed_key_ids)
 
 
-def _without_likely_leftovers(
+def _without_keys_of_interrupted_runs(
     keys: Sequence[LiveKey], create_matches: Sequence[CreateMatch]
 ) -> list[LiveKey]:
     """Leave out the keys that one of the state's own interrupted create requests probably made.
@@ -246,25 +270,20 @@ def _without_likely_leftovers(
     return [key for key in keys if key.id not in leftover_ids]
 
 
-def _find_newer_keys(
-    state: State,
-    live: LiveOrganization,
-    *,
-    last_applied: Mapping[str, KeyRecord],
-    unknown_keys: Sequence[LiveKey],
-) -> dict[str, LiveKey]:
-    """Detect an outdated state, by finding keys that seem to have been rotated since it was saved.
+def _find_newer_keys(prior: PriorState, live: LiveOrganization) -> dict[str, LiveKey]:
+    """Find the live keys that seem to have replaced keys in the state since the state was saved.
 
-    Map the handle of each such key to its apparent replacement, which is one of `unknown_keys`:
-    the keys that the API lists but the state does not.
+    Each one shows that the state is out of date. The result is indexed by manifest name (handle).
     """
+    candidates = _without_keys_of_interrupted_runs(prior.unmanaged_keys, prior.create_matches)
+
     newer_keys = {}
-    for handle, record in state.current_keys().items():
-        # A key that may have leaked is being revoked. `find_newer_key` then reports even a doubtful
-        # replacement, because that replacement could be the key that really leaked.
-        is_revoked = state[handle].cause is Cause.SUSPECTED_LEAK
+    for handle, key in prior.state.current_keys().items():
+        # After a leak, weaker evidence is enough. Missing a newer key would leave it working while
+        # the user believes that access is revoked.
+        is_revoked_after_leak = prior[handle].cause is Cause.SUSPECTED_LEAK
         newer_key = contradictions.find_newer_key(
-            last_applied[record.id], unknown_keys, live, is_revoked=is_revoked
+            prior.last_applied[key.id], candidates, live, is_revoked=is_revoked_after_leak
         )
         if newer_key:
             newer_keys[handle] = newer_key

@@ -43,7 +43,8 @@ def plan_recoveries(
 
         diagnostics += _report_doubtful_keys(match, inputs.advisor)
         if _needs_recovery(match):
-            recoveries.append(_plan_recovery(match, new_keys_by_handle.get(handle), inputs.live))
+            new_key = new_keys_by_handle.get(handle)
+            recoveries.append(_plan_recovery(match.create, match.key, new_key, inputs.live))
 
     recoveries.sort(key=_recovery_order)
     return PlannedRecoveries(recoveries, diagnostics)
@@ -97,14 +98,17 @@ def _report_doubtful_keys(match: CreateMatch, advisor: Advisor) -> list[Diagnost
     return [warning(message)]
 
 
-def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganization) -> Recovery:
+def _plan_recovery(
+    request: UnfinishedCreate,
+    leftover_key: LiveKey | None,
+    new_key: NewKey | None,
+    live: LiveOrganization,
+) -> Recovery:
     """Plan the clean-up after an interrupted request to create a key, and word it for the user.
 
-    `match` has the request, and the key that it left over, if any. `new_key` is the key that this
-    run plans to make for the same manifest entry, if any.
+    `leftover_key` is the key that the request made, if any. `new_key` is the key that this run
+    plans to make for the same manifest entry, if any.
     """
-    request = match.create
-    leftover_key = match.key
     if leftover_key:
         key_id: str | None = leftover_key.id
     else:
@@ -115,32 +119,31 @@ def _plan_recovery(match: CreateMatch, new_key: NewKey | None, live: LiveOrganiz
     if leftover_key and leftover_key.used_at:
         message += f" That key was last used at {format_time(leftover_key.used_at)}."
 
-    # A leftover key that is in use may have to stay, and then counts towards the limit on keys.
-    needs_quota = _must_stay_beside_new_key(match, new_key, live)
-    return Recovery(create=request, key_id=key_id, message=message, needs_quota=needs_quota)
+    # The number of keys is limited by a quota. If both keys must exist, both count towards it.
+    both_keys_must_exist = False
+    if leftover_key and new_key:
+        both_keys_must_exist = _must_stay_beside_new_key(request, leftover_key, new_key, live)
+    return Recovery(request, key_id=key_id, message=message, needs_quota=both_keys_must_exist)
 
 
 def can_become_new_key(
-    create: UnfinishedCreate, key: LiveKey, change: NewKey, now: datetime
+    request: UnfinishedCreate, leftover_key: LiveKey, planned_key: NewKey, now: datetime
 ) -> bool:
-    """Return whether a key left by an interrupted run can be used instead of making a new key.
-
-    `key` is the leftover key, and `create` is the request that made it. `change` is this run's plan
-    to make a new key.
-    """
-    requested = create.record
-    wanted = change.after
-
-    schedule = wanted.schedule or Schedule()
-    is_due_for_rotation = rotation.is_due(schedule, key.created_at, now, early=False)
-    if is_due_for_rotation or key.settings.is_expired(now):
+    """Return whether the key left by an interrupted `request` can stand in for a planned key."""
+    schedule = planned_key.after.schedule or Schedule()
+    is_due_for_rotation = rotation.is_due(schedule, leftover_key.created_at, now, early=False)
+    if is_due_for_rotation or leftover_key.settings.is_expired(now):
         return False
-
-    # Never reuse a revoked secret, unless the user supplies it and a new key would have it too.
-    user_supplies_secret = bool(requested.hash_data_summary)
-    if create.revoked and not user_supplies_secret:
+    if _secret_must_be_replaced(request):
         return False
-    return _has_same_fixed_fields(requested, wanted)
+    return _has_same_fixed_fields(request.record, planned_key.after)
+
+
+def _secret_must_be_replaced(request: UnfinishedCreate) -> bool:
+    """Return whether keyctl must replace the secret of the key that an interrupted request made."""
+    if request.record.hash_data_summary:
+        return False  # The user supplies this secret, as hashes, so keyctl cannot make another.
+    return request.revoked  # The user has reported a possible leak since the request was made.
 
 
 def _has_same_fixed_fields(requested: KeyRecord, wanted: KeyRecord) -> bool:
@@ -154,30 +157,25 @@ def _has_same_fixed_fields(requested: KeyRecord, wanted: KeyRecord) -> bool:
 
 
 def _must_stay_beside_new_key(
-    match: CreateMatch, new_key: NewKey | None, live: LiveOrganization
+    request: UnfinishedCreate, leftover_key: LiveKey, new_key: NewKey, live: LiveOrganization
 ) -> bool:
-    """Predict whether a key left by an interrupted run must be kept while a new key is made.
+    """Predict whether the key left by an interrupted `request` must stay while a new key is made.
 
-    The leftover key must stay if someone may be using it, and it cannot itself serve as the new
-    key. This is only a prediction, because planning does not read the secret stores.
+    This is only a prediction, because planning does not read the secret stores.
     """
-    request = match.create  # The interrupted run's request for a key.
-    leftover_key = match.key
-    if leftover_key is None or new_key is None:
-        return False
-    if _have_same_supplied_credential(request.record, new_key.after):
-        return False  # The new key's credential is the one that the leftover key's users have.
+    if _user_supplied_same_secret(request.record, new_key.after):
+        return False  # Whoever uses the leftover key can use the new key with no change.
     if not _shows_signs_of_use(request, leftover_key):
         return False
 
-    can_serve_as_new_key = _may_finish_delivery(request, leftover_key, live) and can_become_new_key(
-        create=request, key=leftover_key, change=new_key, now=live.now
-    )
-    return not can_serve_as_new_key
+    # Someone may be using the leftover key. So it stays, either as the new key or beside it.
+    if not _secret_can_reach_all_stores(request, leftover_key, live):
+        return True
+    return not can_become_new_key(request, leftover_key, new_key, live.now)
 
 
-def _have_same_supplied_credential(first: KeyRecord, second: KeyRecord) -> bool:
-    """Return whether the user supplied one and the same credential, as hashes, for two keys."""
+def _user_supplied_same_secret(first: KeyRecord, second: KeyRecord) -> bool:
+    """Return whether the user supplied one and the same secret, as hashes, for two keys."""
     return bool(first.hash_data_summary) and first.hash_data_summary == second.hash_data_summary
 
 
@@ -188,7 +186,9 @@ def _shows_signs_of_use(create: UnfinishedCreate, key: LiveKey) -> bool:
     return is_partly_delivered or owner_has_secret or key.used_at is not None
 
 
-def _may_finish_delivery(request: UnfinishedCreate, key: LiveKey, live: LiveOrganization) -> bool:
+def _secret_can_reach_all_stores(
+    request: UnfinishedCreate, key: LiveKey, live: LiveOrganization
+) -> bool:
     """Return whether a key's secret is in all of its secret stores, or might still get there.
 
     The interrupted `request` that made the key may have written the secret to only some stores. The

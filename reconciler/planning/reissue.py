@@ -8,6 +8,7 @@ loses the access that the live key and the manifest have both dropped.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from typing import NamedTuple
 
 from reconciler.core.errors import KeyctlError, SourceLocation
@@ -21,7 +22,7 @@ from reconciler.planning.comparison import only_manifest_fields
 from reconciler.planning.confirmation import Unconfirmed
 from reconciler.planning.narrowing import without_dropped_access
 from reconciler.planning.prior import build_prior_state
-from reconciler.planning.trust import trust_in_state
+from reconciler.planning.trust import StateTrust, trust_in_state
 from reconciler.plans.options import PlanOptions
 
 
@@ -63,28 +64,28 @@ def prepare_reissue(
 def with_blocks_for_unfinished_replaces(
     *, manifest: Manifest, file: str, state: State, live: LiveOrganization
 ) -> Manifest:
-    """Return a manifest that still lists each leaked key whose replacement was interrupted.
+    """Return a manifest that has a block (an entry) for each key with an unfinished `--replace`.
 
-    `keyctl rotate` must finish such a replacement, but creates only keys that the manifest lists.
-    So if someone has renamed or removed the key's entry, put the entry back, in memory only.
+    `--replace` swaps a leaked key for a new one. `keyctl rotate` must finish that job, but creates
+    only keys that the manifest lists. So a block that someone has removed is put back, in memory.
     """
-    unlisted_names = [name for name in state.handles() if name not in manifest.keys]
-    if not unlisted_names:
+    names_without_block = [name for name in state.handles() if name not in manifest.keys]
+    if not names_without_block:
         return manifest
 
-    refreshed_state = build_prior_state(manifest, state, live).prior
+    prior = build_prior_state(manifest, state, live).prior  # The state, with the live settings.
     completed_manifest = manifest
-    for name in unlisted_names:
-        # The state keeps the cause of a replacement until the replacement is finished.
-        is_replacing_leaked_key = refreshed_state[name].cause is Cause.SUSPECTED_LEAK
-        if not is_replacing_leaked_key:
+    for name in names_without_block:
+        # The state keeps this cause until the `--replace` is finished.
+        has_unfinished_replace = prior[name].cause is Cause.SUSPECTED_LEAK
+        if not has_unfinished_replace:
             continue
-        # If the entry cannot be rebuilt, `rotate` skips the key and says that it needs an apply.
+        # If the block cannot be rebuilt, `rotate` skips the key and says that it needs an apply.
         with suppress(CannotReissue):
-            entry = _entry_as_last_applied(
-                name, manifest=manifest, file=file, prior=refreshed_state, live=live
+            block = _entry_as_last_applied(
+                name, manifest=manifest, file=file, prior=prior, live=live
             )
-            completed_manifest = _manifest_with_entry(completed_manifest, entry)
+            completed_manifest = _manifest_with_entry(completed_manifest, block)
     return completed_manifest
 
 
@@ -93,21 +94,33 @@ def _entry_as_last_applied(
 ) -> DesiredKey:
     """Rebuild the manifest entry named `handle` from the settings that were last applied.
 
-    A key made from this entry includes no pending edits. Raise `CannotReissue` if it is not safe to
-    make that key without a review.
+    The entry serves to replace (reissue) a leaked key without a review. Raise `CannotReissue` if
+    that is not safe.
     """
-    record = record_to_reissue(handle, manifest=manifest, prior=prior, live=live)
+    last_applied = record_to_reissue(handle, manifest=manifest, prior=prior, live=live)
+    _refuse_to_replace_foreign_keys(handle, trust_in_state(manifest, prior, live))
+
+    # Messages about any field of the rebuilt entry all point at this one place.
+    location = _location_of_entry(handle, manifest, file)
+    return as_declared_key(handle, last_applied, location_of=lambda *_field: location)
+
+
+def _refuse_to_replace_foreign_keys(handle: str, trust: StateTrust) -> None:
+    """Raise `CannotReissue` if the state may list someone else's key under this manifest entry.
+
+    An attacker could add such a key to the state file, so that the replacement deletes it.
+    """
     try:
-        # The state may be forged, so make sure that the keys it lists really are this entry's.
-        trust_in_state(manifest, prior, live).require_own_keys(handle)
+        trust.require_own_keys(handle)
     except Unconfirmed as doubt:
         raise _refusal_of_unconfirmed_state(handle, doubt) from None
 
-    # The rebuilt entry is in no file, so messages point at the real entry, or else at line 1.
+
+def _location_of_entry(handle: str, manifest: Manifest, file: str) -> SourceLocation:
+    """Return where the manifest file has the entry named `handle`, or line 1 if it has none."""
     name_in_file = manifest.declared_handle(handle)  # This differs if the entry is being renamed.
-    real_entry = manifest.keys.get(name_in_file)
-    location = real_entry.location_of() if real_entry else SourceLocation(file, line=1, column=1)
-    return as_declared_key(handle, record, location_of=lambda *_path: location)
+    entry = manifest.keys.get(name_in_file)
+    return entry.location_of() if entry else SourceLocation(file, line=1, column=1)
 
 
 def _recorded_handle(handle: str, manifest: Manifest, state: State) -> str:
@@ -156,7 +169,22 @@ def record_to_reissue(
     last_applied = _last_applied_record(handle, prior)
     # Leave out access that has since been taken away, such as a role that nobody wants any more.
     record = without_dropped_access(last_applied, declared, live)
+    _require_useful_replacement(handle, record, live.now)
 
+    # If the state file could have been edited without a review, check the record against the
+    # manifest and the live key.
+    trust = trust_in_state(manifest, prior, live)
+    try:
+        confirmed_record = trust.confirmed_record(handle, record)
+    except Unconfirmed as doubt:
+        raise _refusal_of_unconfirmed_state(handle, doubt) from None
+
+    # Drop what belongs to the old key alone, such as its ID and its creation time.
+    return only_manifest_fields(confirmed_record)
+
+
+def _require_useful_replacement(handle: str, record: KeyRecord, now: datetime) -> None:
+    """Raise `CannotReissue` if a new key with the settings in `record` would be useless."""
     owner_supplies_credential = bool(record.hash_data_summary)
     if owner_supplies_credential:
         raise CannotReissue(
@@ -164,7 +192,7 @@ def record_to_reissue(
             "the key, and merge a pull request with new `hashData` from `keyctl hash --generate`."
         )
     # Only a fixed `expireAt` matters here, since `expireAfter` starts again for the new key.
-    if record.without_computed_expiry().settings.is_expired(live.now):
+    if record.without_computed_expiry().settings.is_expired(now):
         raise CannotReissue(
             f"{handle}: its `expireAt` has passed, so a new key would not work either. Set a later "
             "date and change its `rotation.trigger` in one pull request."
@@ -175,14 +203,6 @@ def record_to_reissue(
             "state records, and giving the new key another role needs a review. Revoke the key, "
             "and change its `rotation.trigger` in a pull request."
         )
-
-    # If the state file could have been edited without a review, check the record against the
-    # manifest and the live key.
-    trust = trust_in_state(manifest, prior, live)
-    try:
-        return only_manifest_fields(trust.confirmed_record(handle, record))
-    except Unconfirmed as doubt:
-        raise _refusal_of_unconfirmed_state(handle, doubt) from None
 
 
 def _refusal_of_unconfirmed_state(handle: str, doubt: Unconfirmed) -> CannotReissue:
@@ -205,14 +225,14 @@ def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:
     """
     key_in_service = prior[handle].current
     if key_in_service:
-        # `key_in_service` has the live settings, which someone may have edited by hand.
+        # Take keyctl's own record of the key, so as not to copy edits that were made by hand.
         return prior.last_applied[key_in_service.id]
 
-    # The run that first created the key may have been interrupted while it wrote the secret to a
+    # No key is in service. But an interrupted run may have made one, and delivered its secret to a
     # store. That secret could have leaked too.
-    partly_stored_keys = prior[handle].delivered_records
-    if partly_stored_keys:
-        return partly_stored_keys[-1]
+    delivered_keys = prior[handle].delivered_records
+    if delivered_keys:
+        return delivered_keys[-1]
     raise CannotReissue(
         f"{handle} has no key to replace, because its create or import is not applied. Review and "
         "apply that change first."

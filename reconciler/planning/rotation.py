@@ -69,10 +69,12 @@ def _replacement_was_interrupted(keyring: Keyring, current: KeyRecord) -> bool:
     unfinished_request = keyring.pending_create  # The earlier run's request for a new key.
     if unfinished_request is None:
         return False
-    if unfinished_request.stage is Stage.DELIVERING:
-        return True  # The run may have written the new secret over the current key's secret.
 
-    # A key that was imported after the request is not the key that the request was to replace.
+    began_to_store_new_secret = unfinished_request.stage is Stage.DELIVERING
+    if began_to_store_new_secret:
+        return True  # The new secret may have overwritten the current key's secret.
+
+    # The request can have been meant to replace `current` only if keyctl knew that key at the time.
     return _was_known_before(current, unfinished_request)
 
 
@@ -80,6 +82,7 @@ def _was_known_before(key: KeyRecord, request: UnfinishedCreate) -> bool:
     """Return whether keyctl noted `key` as already existing when it requested a new key.
 
     keyctl makes that note (`unrelated_key_ids`) so that it can tell the new key from older ones.
+    A key that was imported later, for example, may be missing from the note.
     """
     return key.id in request.unrelated_key_ids
 
@@ -106,17 +109,23 @@ def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cau
 def _replaces_leaked_key(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> bool:
     """Return whether a new key takes the place of a key that may have leaked.
 
-    Users report a leak by passing `--replace`, which gives the new key the reason ON_DEMAND.
+    Users report a leak by passing `--replace`.
     """
-    if reason is Reason.REPLACE_UNFINISHED:
-        return True  # An earlier run had `--replace`, and did not finish.
-    if reason is not Reason.ON_DEMAND:
-        return False
+    earlier_run_had_replace_flag = reason is Reason.REPLACE_UNFINISHED
+    if earlier_run_had_replace_flag:
+        return True
 
-    # Only a key that exists can have leaked: the `current` key, or one from an interrupted run.
-    # Such a run leaves its `cause` behind in the saved state (`keyring`).
-    interrupted_run_may_have_made_key = keyring.cause is not None
-    return current is not None or interrupted_run_may_have_made_key
+    this_run_has_replace_flag = reason is Reason.ON_DEMAND
+    # `--replace` may name a key that was never created, and such a key cannot have leaked.
+    return this_run_has_replace_flag and _key_may_exist(keyring, current)
+
+
+def _key_may_exist(keyring: Keyring, current: KeyRecord | None) -> bool:
+    """Return whether a manifest entry has a key, or an interrupted run may have made one for it."""
+    if current is not None:
+        return True
+    # A run saves why it makes a key (the `cause`) before it starts, and clears that when done.
+    return keyring.cause is not None
 
 
 def overlap_for(reason: Reason, key: DesiredKey, keyring: Keyring) -> timedelta:

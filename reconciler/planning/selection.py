@@ -43,7 +43,8 @@ class HandleWork(NamedTuple):
     holds: Sequence[Hold] = ()
     diagnostics: Sequence[Diagnostic] = ()
     outdated_error: Diagnostic | None = None  # Set if the state has missed this key's replacement.
-    recovers_creates: bool = False  # Whether the run finishes or undoes interrupted creates.
+    # Whether the run finishes or deletes the keys that interrupted runs began to create.
+    cleans_up_half_created_keys: bool = False
 
 
 def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
@@ -51,23 +52,25 @@ def work_for_handle_left_out(handle: str, inputs: PlanInputs) -> HandleWork:
 
     The urgent work is to delete any leaked keys that an interrupted run failed to delete.
     """
-    warnings = _warn_of_unfinished_replace(handle, inputs)
+    warnings = _warn_if_skipped_key_has_leaked(handle, inputs)
     leaked_key_deletes = pending_revocations(handle, inputs)
     return HandleWork(handle, leaked_key_deletes, diagnostics=warnings)
 
 
-def _warn_of_unfinished_replace(handle: str, inputs: PlanInputs) -> list[Diagnostic]:
-    """Return a warning if this run skips a leaked key that `--replace` began to replace."""
-    leaked_key_awaits_replacement = inputs.prior[handle].cause is Cause.SUSPECTED_LEAK
+def _warn_if_skipped_key_has_leaked(skipped_handle: str, inputs: PlanInputs) -> list[Diagnostic]:
+    """Return a warning if a key that this run skips may have leaked, and is not replaced yet."""
+    leaked_key_awaits_replacement = inputs.prior[skipped_handle].cause is Cause.SUSPECTED_LEAK
     if not leaked_key_awaits_replacement:
         return []
-    if inputs.options.reviewed_handles is not None:
-        return []  # This run only carries out a plan that the user has already read.
 
-    how_to_finish = inputs.advisor.how_to(ApplyKey(handle))
+    applies_reviewed_plan = inputs.options.reviewed_handles is not None
+    if applies_reviewed_plan:
+        return []  # The time to warn was when the user read that plan.
+
+    how_to_finish = inputs.advisor.how_to(ApplyKey(skipped_handle))
     message = (
-        f"{handle}: an earlier --replace did not finish, and this run leaves the key out. To "
-        f"finish the replacement, {how_to_finish}."
+        f"{skipped_handle}: an earlier --replace did not finish, and this run leaves the key out. "
+        f"To finish the replacement, {how_to_finish}."
     )
     return [warning(message)]
 
@@ -117,20 +120,15 @@ def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
         leaked_key_deletes = pending_revocations(handle, inputs)
         return HandleWork(handle, leaked_key_deletes, diagnostics=diagnostics)
 
-    may_clean_up = _apply_may_clean_up_half_created_keys(diff, changes)
-    return HandleWork(handle, changes, diagnostics=diagnostics, recovers_creates=may_clean_up)
+    if _postpones_new_key(diff, changes):
+        # An interrupted run may have half created that key. Leave it for a later run to finish.
+        return HandleWork(handle, changes, diagnostics=diagnostics)
+    return HandleWork(handle, changes, diagnostics=diagnostics, cleans_up_half_created_keys=True)
 
 
-def _apply_may_clean_up_half_created_keys(diff: HandleDiff, changes: Sequence[Change]) -> bool:
-    """Return whether an apply may finish or delete the keys that interrupted runs half created.
-
-    `diff` has all the changes that are needed, and `changes` are the ones that this apply makes.
-    """
-    planned_create = diff.new_key
-    if planned_create is None:
-        return True
-    # If this apply skips the create, a later run may still want to finish a half-created key.
-    return planned_create in changes
+def _postpones_new_key(diff: HandleDiff, selected_changes: Sequence[Change]) -> bool:
+    """Return whether `diff` calls for a new key that is missing from the selected changes."""
+    return diff.new_key is not None and diff.new_key not in selected_changes
 
 
 def _changes_for_apply(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
@@ -180,29 +178,25 @@ def _should_keep_evidence_of_lockouts(
     return not ends_old_keys_now
 
 
-def _lockout_outlasts_edits(delete: Change, changes: Sequence[Change], inputs: PlanInputs) -> bool:
-    """Return whether the key that `delete` removes has locked-out users even after `changes`.
+def _alarm_remains_after(changes: Sequence[Change], delete: Change, inputs: PlanInputs) -> bool:
+    """Return whether the old key in `delete` would still raise a lockout alarm after `changes`.
 
-    A user counts as locked out if they were late to leave a replaced key that has now expired.
-    `changes` may allow more time to leave, so that the user no longer counts as late.
+    For example, the key raises the alarm because it was used on Tuesday, though its users should
+    have left it by Monday. If `changes` move that deadline to Friday, the alarm ends.
     """
     assert delete.before is not None
-    keys_after_edits = _predict_keys_after(changes, inputs.prior[delete.handle])
-    key_with_new_dates = keys_after_edits.old_key(delete.before.id)
-    assert key_with_new_dates is not None
-    return late_users.has_locked_out_users(
-        delete.handle, key_with_new_dates, inputs.prior, inputs.live
-    )
+    keys_after_changes = _predict_keys_after(changes, inputs.prior[delete.handle])
+    old_key = keys_after_changes.old_key(delete.before.id)
+    assert old_key is not None
+    return late_users.has_locked_out_users(delete.handle, old_key, inputs.prior, inputs.live)
 
 
 def _predict_keys_after(changes: Sequence[Change], keys: Keyring) -> Keyring:
-    """Return a copy of a manifest entry's keys, with the changes to its current key applied.
-
-    The current key says how long the older keys keep working, so their end dates may move too.
-    """
+    """Return a copy of a manifest entry's keys, with the changes to its current key applied."""
     for change in changes:
         is_for_current_key = not isinstance(change, OldKeyChange)
         if change.after and is_for_current_key:
+            # If the change edits the grace period, this also moves the older keys' deadlines.
             keys = keys.set_current(change.after)
     return keys
 
@@ -210,35 +204,41 @@ def _predict_keys_after(changes: Sequence[Change], keys: Keyring) -> Keyring:
 def _without_deletes_that_hide_lockout(
     changes: Sequence[Change], inputs: PlanInputs
 ) -> list[Change]:
-    """Return `changes` without the delete of any replaced key that expired while still in use.
+    """Return `changes` without the deletes that would silence a lockout alarm.
 
-    That key's users are locked out. `keyctl check` can report them only while the key exists.
+    An old key raises that alarm if it expired while in use. If the other changes end the alarm
+    anyway, the key's delete goes ahead.
     """
     kept_changes: list[Change] = []
     for change in changes:
-        if _would_hide_lockout(change, inputs) and _lockout_outlasts_edits(change, changes, inputs):
+        if _would_hide_lockout(change, inputs) and _alarm_remains_after(changes, change, inputs):
             # Skip the delete. The key now stays, so it must follow any rename in the manifest.
-            kept_changes += _rename_instead_of_delete(change, inputs)
+            if _manifest_renames_key_in(change):
+                kept_changes.append(_rename_instead_of_delete(change, inputs))
         else:
             kept_changes.append(change)
     return kept_changes
 
 
-def _rename_instead_of_delete(delete: Change, inputs: PlanInputs) -> list[Change]:
-    """Plan to rename an old key whose `delete` is skipped, if the manifest has a new name for it.
+def _manifest_renames_key_in(routine_delete: Change) -> bool:
+    """Return whether the manifest renames the expired key that a routine delete removes.
 
-    Later runs recognize the key by its name.
+    The planner does not rename a key that it is about to delete. It labels the delete as a manifest
+    edit instead. Without a rename, the delete would be labelled as scheduled work.
     """
-    # The planner marks this delete as coming from the manifest only if the key's name was edited.
-    manifest_renames_key = delete.origin is Origin.MANIFEST
-    if not manifest_renames_key:
-        return []
+    return routine_delete.origin is Origin.MANIFEST
 
+
+def _rename_instead_of_delete(delete: Change, inputs: PlanInputs) -> UpdateOld:
+    """Return an update that gives the key in `delete` the name that the manifest now asks for.
+
+    The key is going to stay after all, and later runs recognize it by its name.
+    """
     old_key = delete.before
     assert old_key is not None
     new_name = inputs.desired_keys[delete.handle].name
     renamed_key = old_key._replace(settings=old_key.settings._replace(name=new_name))
-    return [UpdateOld(delete.handle, before=old_key, after=renamed_key)]
+    return UpdateOld(delete.handle, before=old_key, after=renamed_key)
 
 
 def _is_scheduled_rotation(new_key: NewKey) -> bool:
@@ -273,7 +273,8 @@ def _max_lifetime_errors(
 def _creation_time_of_updated_key(changes: Sequence[Change]) -> datetime | None:
     """Return when the key that `changes` update was created, or None if they update no key.
 
-    The planner always lists the update of an existing key first, even if it changes nothing.
+    `changes` must not create a key. The planner lists the update of the key in service
+    first, even if that update changes nothing.
     """
     if not changes:
         return None
@@ -288,24 +289,44 @@ def work_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     result has a hold: a message that asks the user to run `keyctl apply`.
     """
     handle = diff.handle
-    if diff.new_key and not diff.why_rotate_cannot_replace:
-        candidates = diff.changes
-        holds = []
-    else:
-        candidates = diff.changes_if_key_stays
-        holds = _holds_for_skipped_rotation(diff, inputs)
+    changes = _changes_for_rotate(diff, inputs)
+    holds = _holds_for_skipped_rotation(diff, inputs) + _holds_for_old_keys(diff, changes, inputs)
 
-    changes = [change for change in candidates if _rotate_may_make(change, diff, inputs)]
-    holds += _holds_for_old_keys(diff, candidates=candidates, selected=changes, inputs=inputs)
-
-    half_created_keys = inputs.prior.create_matches_for(handle)  # Left by interrupted runs.
-    has_work = bool(changes or half_created_keys)
-    if has_work and inputs.trust.possibly_forged_key_ids(handle):
-        # The state file may have been tampered with to list a stranger's key, so change nothing.
+    if _would_touch_keys_of_doubtful_owner(handle, changes, inputs):
         return HandleWork(handle, holds=[_hold_for_keys_of_doubtful_owner(handle, inputs)])
 
     may_clean_up = _rotate_may_clean_up_half_created_keys(diff, changes, inputs)
-    return HandleWork(handle, changes, holds, recovers_creates=may_clean_up)
+    return HandleWork(handle, changes, holds, cleans_up_half_created_keys=may_clean_up)
+
+
+def _changes_for_rotate(diff: HandleDiff, inputs: PlanInputs) -> list[Change]:
+    """Choose which of one key's possible changes `keyctl rotate` makes."""
+    candidates = _changes_that_rotate_considers(diff)
+    return [change for change in candidates if _rotate_may_make(change, diff, inputs)]
+
+
+def _changes_that_rotate_considers(diff: HandleDiff) -> list[Change]:
+    """Return the changes that replace a key if `keyctl rotate` can, or else those that keep it."""
+    return diff.changes if _rotate_can_make_new_key(diff) else diff.changes_if_key_stays
+
+
+def _rotate_can_make_new_key(diff: HandleDiff) -> bool:
+    """Return whether `diff` calls for a new key, and `keyctl rotate` is allowed to make it."""
+    if diff.why_rotate_cannot_replace:
+        return False  # For example, the new key would include an edit that nobody has reviewed.
+    return diff.new_key is not None
+
+
+def _would_touch_keys_of_doubtful_owner(
+    handle: str, changes: Sequence[Change], inputs: PlanInputs
+) -> bool:
+    """Return whether a run has work to do on a manifest entry whose keys may be someone else's.
+
+    An attacker could add a stranger's key to keyctl's state file, to have keyctl delete that key.
+    """
+    half_created_keys = inputs.prior.create_matches_for(handle)  # Interrupted runs left these.
+    has_work = bool(changes or half_created_keys)
+    return has_work and bool(inputs.trust.possibly_forged_key_ids(handle))
 
 
 def _rotate_may_make(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
@@ -319,10 +340,9 @@ def _rotate_may_make(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bo
 
 
 def _holds_for_skipped_rotation(diff: HandleDiff, inputs: PlanInputs) -> list[Hold]:
-    """Return a hold (a message about skipped work) if a key is due to be replaced.
-
-    The caller has already found that `keyctl rotate` will not replace the key.
-    """
+    """Return a hold (a message about skipped work) if `rotate` cannot replace a key that is due."""
+    if _rotate_can_make_new_key(diff):
+        return []
     if not _needs_new_key(diff.handle, inputs):
         return []
     reason = diff.why_rotate_cannot_replace or "only an apply can give this handle its new key."
@@ -330,20 +350,13 @@ def _holds_for_skipped_rotation(diff: HandleDiff, inputs: PlanInputs) -> list[Ho
 
 
 def _holds_for_old_keys(
-    diff: HandleDiff,
-    *,
-    candidates: Sequence[Change],
-    selected: Sequence[Change],
-    inputs: PlanInputs,
+    diff: HandleDiff, selected_changes: Sequence[Change], inputs: PlanInputs
 ) -> list[Hold]:
-    """Return holds (messages about skipped work) for the old keys that `keyctl rotate` leaves.
-
-    `candidates` are the changes that the command considered, and `selected` are those it will make.
-    """
-    # First, report the keys whose expiry someone postponed by hand.
+    """Return holds (messages to the user) for the work on replaced keys that `rotate` skips."""
     holds = []
     reported_key_ids = set()
-    for change in candidates:
+    # `rotate` always skips a change that would undo an expiry which someone postponed by hand.
+    for change in _changes_that_rotate_considers(diff):
         old_key = change.before
         if old_key and _undoes_manual_extension(change, diff, inputs):
             reason = _describe_extra_time(old_key, inputs)
@@ -351,28 +364,21 @@ def _holds_for_old_keys(
             holds.append(hold)
             reported_key_ids.add(old_key.id)
 
-    # Then report any other keys whose deletes are skipped.
-    holds += _holds_for_skipped_deletes(diff.handle, selected, reported_key_ids, inputs=inputs)
-    return holds
-
-
-def _holds_for_skipped_deletes(
-    handle: str, changes: Sequence[Change], reported_key_ids: set[str], *, inputs: PlanInputs
-) -> list[Hold]:
-    """Return a hold (a message about skipped work) for each due delete that `changes` lack.
-
-    The keys in `reported_key_ids` have a hold already, and get no second one.
-    """
-    holds = []
-    for key_id in _due_deletes_missing_from(changes, handle, inputs):
+    # Then report any other key that is due to be deleted, but whose delete was not selected.
+    for key_id in _due_deletes_missing_from(selected_changes, diff.handle, inputs):
         if key_id not in reported_key_ids:
-            label = label_key_by_id(key_id, inputs.live)
-            reason = (
-                f"its old key {label} is due to be deleted, but that key is affected by drift or "
-                "by an edit that is not applied yet, such as a longer overlap."
-            )
-            holds.append(_hold_asking_user_to_apply(handle, Action.DELETE, reason, inputs=inputs))
+            holds.append(_hold_for_skipped_delete(diff.handle, key_id, inputs))
     return holds
+
+
+def _hold_for_skipped_delete(handle: str, key_id: str, inputs: PlanInputs) -> Hold:
+    """Build the message (a hold) that says why `keyctl rotate` does not delete a replaced key."""
+    label = label_key_by_id(key_id, inputs.live)
+    reason = (
+        f"its old key {label} is due to be deleted, but that key is affected by drift or "
+        "by an edit that is not applied yet, such as a longer overlap."
+    )
+    return _hold_asking_user_to_apply(handle, Action.DELETE, reason, inputs=inputs)
 
 
 def _due_deletes_missing_from(
@@ -456,20 +462,23 @@ def _is_due_by_saved_or_manifest_schedule(
 
 
 def _undoes_manual_extension(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
-    """Return whether a routine change affects an old key whose expiry someone postponed by hand.
+    """Return whether a change would override someone who postponed an old key's expiry by hand.
 
     Overriding that person needs a review, so `keyctl rotate` must skip such a change.
     """
-    deletes_key_despite_extension = change.reason is Reason.GIVEN_MORE_TIME
-    if deletes_key_despite_extension:
-        return True
+    if change.reason is Reason.GIVEN_MORE_TIME:
+        return True  # This reason marks the delete of a key whose expiry was postponed.
     if change.origin is Origin.MANIFEST:
-        return False  # A manifest edit is not routine.
-    if change.before is None:
-        return False  # The change affects no existing key.
+        return False  # The change is a manifest edit, which gets a review anyway.
     if _is_part_of_revocation(change, diff):
-        return False  # The key may have leaked, so it must end whatever its expiry says.
+        return False  # The key may have leaked, so it must stop working whatever its expiry says.
+    return _affects_extended_key(change, inputs)
 
+
+def _affects_extended_key(change: Change, inputs: PlanInputs) -> bool:
+    """Return whether a change acts on a replaced key whose expiry someone postponed by hand."""
+    if change.before is None:
+        return False  # The change acts on no existing key.
     old_key = inputs.prior[change.handle].old_key(change.before.id)
     return old_key is not None and old_keys.was_extended(old_key, inputs.prior, inputs.live)
 
@@ -498,12 +507,12 @@ def _describe_extra_time(old_key: KeyRecord, inputs: PlanInputs) -> str:
 
 
 def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:
-    """Return whether a change routinely deletes a replaced key that expired while still in use.
+    """Return whether a change would hide a lockout, by deleting a key that expired while in use.
 
     That key's users are locked out. `keyctl check` can report them only while the key exists.
     """
-    if not _is_routine_delete(change) or change.before is None:
-        return False
+    if not _deletes_key_only_because_time_is_up(change) or change.before is None:
+        return False  # A delete for any other reason, such as a leak, matters more than the report.
 
     old_key = inputs.prior[change.handle].old_key(change.before.id)
     if old_key is None:
@@ -511,20 +520,20 @@ def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:
     return late_users.has_locked_out_users(change.handle, old_key, inputs.prior, inputs.live)
 
 
-def _is_routine_delete(change: Change) -> bool:
+def _deletes_key_only_because_time_is_up(change: Change) -> bool:
     """Return whether a change deletes a replaced key merely because its grace period is over."""
     grace_period_is_over = change.reason is Reason.OVERLAP_ENDED
-    # A delete is not routine if an urgent replacement needs all the old keys gone. The planner
-    # labels such a delete `EARLIER_RUN`, the label for work that no run may skip.
+    # An urgent replacement may also need all the old keys gone. The planner then labels the delete
+    # `EARLIER_RUN`, the label for work that no run may skip.
     is_urgent = change.origin is Origin.EARLIER_RUN
     return grace_period_is_over and not is_urgent
 
 
 def _hold_for_keys_of_doubtful_owner(handle: str, inputs: PlanInputs) -> Hold:
-    """Return a hold (a message about skipped work) for keys that may be someone else's.
+    """Build the message (a hold) that says `rotate` skips keys that may be someone else's.
 
-    keyctl's state file lists the keys under the manifest entry named `handle`, but that file may
-    have been forged.
+    keyctl's state file may have been forged. So the message asks the user to run an apply, in which
+    a person reviews the changes.
     """
     key_ids = inputs.trust.possibly_forged_key_ids(handle)
     labels = short_list([label_key_by_id(key_id, inputs.live) for key_id in key_ids])
@@ -532,8 +541,8 @@ def _hold_for_keys_of_doubtful_owner(handle: str, inputs: PlanInputs) -> Hold:
         f"only the state says that key {labels} belongs to this handle. The live key's name or "
         "creation time does not fit, so it may be someone else's key."
     )
-    neutral_label = Action.UPDATE  # All the entry's work is skipped, so no single action fits.
-    return _hold_asking_user_to_apply(handle, neutral_label, reason, inputs=inputs)
+    # A hold must name one skipped action. Here all work is skipped, so use the most general one.
+    return _hold_asking_user_to_apply(handle, Action.UPDATE, reason, inputs=inputs)
 
 
 def _hold_asking_user_to_apply(

@@ -67,7 +67,7 @@ def _delete_needing_no_approval(handle: str, old_key: OldKey) -> DeleteOld:
 
 def _is_due_without_review(delete: DeleteOld) -> bool:
     """Return whether an old key is to be deleted now, whatever becomes of the manifest's edits."""
-    return delete.origin is not Origin.MANIFEST and not _waits_for_new_key(delete)
+    return delete.origin is not Origin.MANIFEST and not _is_planned_after_new_key(delete)
 
 
 def _old_keys_that_are_ours_to_delete(
@@ -91,20 +91,28 @@ def _old_keys_that_are_ours_to_delete(
 
 def deletes_that_could_help(new_key: NewKey, plan: Plan) -> list[Change]:
     """List the deletes of old keys that could free quota for a new key, least harmful first."""
-    # `spare_key_deletes` are for the old keys that no longer work, or are due to go anyway.
-    deletes = [delete for delete in plan.spare_key_deletes if _can_add_to_plan(delete, plan)]
-    is_urgent = new_key.revokes  # The new key replaces a key that may have leaked.
-    if not is_urgent:
-        return _deletes_for_ordinary_new_key(deletes, plan)
-
-    # For an urgent key, also offer to bring forward the deletes that are planned to follow it.
-    later_deletes = [
-        change for change in plan.changes_for(new_key.handle) if _waits_for_new_key(change)
-    ]
-    return _least_harmful_first([*later_deletes, *deletes], plan)
+    # A spare key is an old key that has stopped working, or that is due to be deleted anyway.
+    spare_deletes = [delete for delete in plan.spare_key_deletes if _can_add_to_plan(delete, plan)]
+    replaces_revoked_key = new_key.revokes
+    if replaces_revoked_key:
+        return _deletes_for_urgent_new_key(new_key, spare_deletes, plan)
+    return _deletes_for_ordinary_new_key(spare_deletes, plan)
 
 
-def _waits_for_new_key(change: Change) -> bool:
+def _deletes_for_urgent_new_key(
+    new_key: NewKey, spare_deletes: list[DeleteOld], plan: Plan
+) -> list[Change]:
+    """List the deletes that could free quota for an urgent new key, least harmful first.
+
+    The plan may delete some old keys right after it makes the new key. Those deletes could run
+    first instead, so they are listed together with `spare_deletes`.
+    """
+    changes = plan.changes_for(new_key.handle)
+    later_deletes = [change for change in changes if _is_planned_after_new_key(change)]
+    return _least_harmful_first([*later_deletes, *spare_deletes], plan)
+
+
+def _is_planned_after_new_key(change: Change) -> bool:
     """Return whether a change deletes an old key right after the new key's secret is stored."""
     return change.reason is Reason.OVERLAP_CUT
 
@@ -114,9 +122,7 @@ def _can_add_to_plan(delete: DeleteOld, plan: Plan) -> bool:
     key_id = delete.before.id
     if key_id in plan.live.running_key_ids:
         return False  # keyctl must not delete the key that it authenticates with.
-    if _only_work_is_clean_up(delete.handle, plan):
-        # Reviewers are asked to approve a clean-up only when it is the only work. Adding a delete
-        # would let the clean-up run unapproved.
+    if _extra_change_would_bypass_review(delete.handle, plan):
         return False
 
     is_already_planned = any(
@@ -126,40 +132,42 @@ def _can_add_to_plan(delete: DeleteOld, plan: Plan) -> bool:
     return not is_already_planned
 
 
-def _only_work_is_clean_up(handle: str, plan: Plan) -> bool:
-    """Return whether a plan's only work on a manifest entry is to clean up a half-created key."""
+def _extra_change_would_bypass_review(handle: str, plan: Plan) -> bool:
+    """Return whether adding a change to a manifest entry would let a delete escape its review.
+
+    The delete in question removes a key that an interrupted run left behind. It gets its own review
+    only while the entry has no changes, since a review of the changes is taken to cover it.
+    """
     if plan.changes_for(handle):
-        return False
+        return False  # The entry has changes already, so one more makes no difference.
     interrupted_creates = plan.recovered_creates
     return any(create.handle == handle for create in interrupted_creates)
 
 
-def _deletes_for_ordinary_new_key(deletes: list[DeleteOld], plan: Plan) -> list[Change]:
-    """Choose which old keys may be deleted early to free quota for a new key that is not urgent.
+def _deletes_for_ordinary_new_key(possible_deletes: list[DeleteOld], plan: Plan) -> list[Change]:
+    """Choose which old keys to delete early, to free quota for a new key that can wait a little.
 
-    Usually none are chosen, because the daily clean-up will soon free some quota.
+    Usually none are chosen, because the daily job will soon delete them anyway. But that job keeps
+    a key for days if the key raises an alarm, and the new key should not wait that long.
     """
     if plan.live.endpoints.error_is_temporary:
         return []  # A key must be detached from its Query API endpoints, which are unreadable now.
 
-    slow_deletes = [delete for delete in deletes if _daily_clean_up_puts_off(delete, plan)]
-    if not slow_deletes:
+    with_alarm = [delete for delete in possible_deletes if _key_raises_alarm(delete, plan)]
+    if not with_alarm:
         return []
 
-    # Waiting could take days. So offer the slow deletes now, and the deletes of expired keys too.
-    candidates: list[Change] = [
+    # Offer the expired keys too, because deleting one of those instead may preserve an alarm.
+    chosen_deletes: list[Change] = [
         delete
-        for delete in deletes
-        if delete in slow_deletes or delete.before.settings.is_expired(plan.live.now)
+        for delete in possible_deletes
+        if delete in with_alarm or delete.before.settings.is_expired(plan.live.now)
     ]
-    return _least_harmful_first(candidates, plan)
+    return _least_harmful_first(chosen_deletes, plan)
 
 
-def _daily_clean_up_puts_off(delete: DeleteOld, plan: Plan) -> bool:
-    """Return whether the daily clean-up will wait for days before it deletes this old key.
-
-    It waits if deleting the key would silence the alarm that the key's users have lost access.
-    """
+def _key_raises_alarm(delete: DeleteOld, plan: Plan) -> bool:
+    """Return whether deleting an old key would silence an alarm that its users are locked out."""
     return _loss_from(delete, plan) is _Loss.LOCKOUT_ALARM
 
 
@@ -172,16 +180,24 @@ def _loss_from(delete: Change, plan: Plan) -> _Loss:
     assert delete.before is not None
     old_key = plan.prior[delete.handle].old_key(delete.before.id)
     assert old_key is not None
-    still_works = old_key.settings.is_usable(plan.live.now)
 
-    if _waits_for_new_key(delete):
-        # This run would delete the key a few moments later anyway.
+    if _is_planned_after_new_key(delete):
+        # Deleting the key first would cut its users off a few moments before they get the new key.
+        still_works = old_key.settings.is_usable(plan.live.now)
         return _Loss.LAST_MOMENTS if still_works else _Loss.NOTHING
-    if late_users.has_locked_out_users(delete.handle, old_key, plan.prior, plan.live):
+    return _loss_from_spare_key(delete.handle, old_key, plan)
+
+
+def _loss_from_spare_key(handle: str, spare_key: OldKey, plan: Plan) -> _Loss:
+    """Return what the team would lose if a spare key were deleted now.
+
+    A spare key is an old key that has stopped working, or whose delete is due now anyway.
+    """
+    if late_users.has_locked_out_users(handle, spare_key, plan.prior, plan.live):
         # An alarm says that the key's users have lost access. Deleting the key would silence it.
         return _Loss.LOCKOUT_ALARM
-
-    is_switched_off = not still_works and not old_key.settings.is_expired(plan.live.now)
-    if is_switched_off:
-        return _Loss.CHANCE_TO_RESTORE  # Someone could still switch the key on again.
-    return _Loss.NOTHING  # The key has expired, or was already due to be deleted.
+    if spare_key.settings.is_usable(plan.live.now):
+        return _Loss.NOTHING  # The key works, so it is spare because its delete is due anyway.
+    if spare_key.settings.is_expired(plan.live.now):
+        return _Loss.NOTHING
+    return _Loss.CHANCE_TO_RESTORE  # The key is only switched off, and could be switched on again.

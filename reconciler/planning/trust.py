@@ -137,16 +137,17 @@ class _UntrustedState:
     def _key_names_before_and_after_rename(self, handle: str) -> set[str]:
         """Return the names that an API key may have while its manifest entry is being renamed.
 
-        `handle` may be either the entry's old name or its new name.
+        For example, entry `a` becomes entry `b`, which has `name: etl`. The key may then be named
+        "etl", or still have its old default name, "a". `handle` may be either `a` or `b`.
         """
         new_handle = self._manifest.declared_handle(handle)
-        old_handle = self._prior.moves.get(handle, handle)
-
-        declared_key = self._manifest.keys.get(new_handle)
-        if declared_key is None:
+        new_entry = self._manifest.keys.get(new_handle)
+        if new_entry is None:
             return set()
-        # Accept the name in the manifest, and also `old_handle`, which was the key's default name.
-        return confirmation.own_names(old_handle, declared_key)
+
+        old_handle_by_new_handle = self._prior.moves
+        old_handle = old_handle_by_new_handle.get(handle, handle)
+        return confirmation.own_names(old_handle, new_entry)  # "a" and "etl" in the example.
 
     def _is_implausible_as_old_key(self, old_key: OldKey, current: LiveKey | None) -> bool:
         """Return whether it is suspicious that the state file lists `old_key` as an old key.

@@ -26,22 +26,22 @@ _HOW_TO_APPROVE = (
 
 def hold_unapproved(
     plan: Plan,
-    new_reviews: Mapping[str, Collection[str]],
+    reviews_by_pull_request: Mapping[str, Collection[str]],
     manual_digests: Collection[str],
     *,
     advice: str = "",
 ) -> Plan:
-    """Return a plan that skips each key whose changes are not fully approved.
+    """Return a plan that skips (holds) each key whose changes are not fully approved.
 
-    A change is approved in small steps, such as one edited field. Approval comes from merged pull
-    requests (`new_reviews`), or from a user who started this run by hand (`manual_digests`).
+    Changes are approved in steps, such as one edited field. A merged pull request approves the
+    steps in its review. A user approves a key's steps by passing their hash in `manual_digests`.
     """
-    steps_by_pull_request = _unapplied_steps_by_pull_request(plan, new_reviews)
+    steps_by_pull_request = _unapplied_steps_by_pull_request(plan, reviews_by_pull_request)
     approved_steps = _steps_approved_by_hand(plan, manual_digests)
     for steps in steps_by_pull_request.values():
         approved_steps.update(steps)
 
-    # Save the pull requests' approvals, so that a later run can use any that this run does not.
+    # This run may not get to every approved step, so save the approvals for later runs.
     plan_with_approvals = _with_approvals_recorded(plan, steps_by_pull_request)
     skipped_changes = _changes_of_unapproved_keys(plan, approved_steps)
 

@@ -30,6 +30,7 @@ def plan_digest(
     The hash covers the changes, and the interrupted attempts to create a key (`creates`) that the
     plan cleans up.
     """
+    changes = changes_covered_by_review(changes)
     changes, creates = _without_work_that_any_run_may_finish(changes, creates)
     descriptions = [describe_change(change, describe_record_by_names) for change in changes]
     create_tokens = [create.token for create in creates]
@@ -48,10 +49,11 @@ def _without_work_that_any_run_may_finish(
     For example, the daily job may finish revoking a key while a pull request is open. That must
     not make the pull request's plan look different.
     """
+    # Finishing a revocation replaces the key, so all work on that manifest entry is left out.
     being_revoked = {change.handle for change in changes if _finishes_revocation(change)}
     kept_changes = [
         change
-        for change in changes_covered_by_review(changes)
+        for change in changes
         if change.handle not in being_revoked and not _finishes_retiring_old_key(change)
     ]
     kept_creates = [create for create in creates if create.handle not in being_revoked]
@@ -71,23 +73,30 @@ def _finishes_revocation(change: Change) -> bool:
 def changes_covered_by_review(changes: Sequence[Change]) -> list[Change]:
     """Return the planned changes that count when a plan is compared with its review.
 
-    Routine work on old (replaced) keys can come or go between a pull request's review and its
-    merge. Counting that work would make the review look outdated.
+    Some work can come or go between a pull request's review and its merge, with no edit by anyone.
+    Counting that work would make the review look outdated.
+    """
+    main_changes = _without_side_work_on_old_keys(changes)
+    # The start of an old key's grace period (its overlap) is such work. It can depend on which
+    # credentials a run has, and those differ between the review and the merge.
+    return [change for change in main_changes if not change.starts_the_overlap]
+
+
+def _without_side_work_on_old_keys(changes: Sequence[Change]) -> list[Change]:
+    """Drop the routine work on the replaced keys of each manifest entry whose current key changes.
+
+    The review of the change to the current key stands for the whole entry.
     """
     entries_changing_current_key = {
         change.handle for change in changes if not isinstance(change, OldKeyChange)
     }
 
-    covered_changes = []
+    kept_changes = []
     for change in changes:
-        if _is_routine_old_key_change(change) and change.handle in entries_changing_current_key:
-            continue  # The change to the current key stands for this manifest entry in the review.
-        if change.starts_the_overlap:
-            # An old key's grace period may start only when keyctl signs in with the new key. The
-            # review signs in with another key than the merge, so their plans can differ here.
+        if change.handle in entries_changing_current_key and _is_routine_old_key_change(change):
             continue
-        covered_changes.append(change)
-    return covered_changes
+        kept_changes.append(change)
+    return kept_changes
 
 
 def _is_routine_old_key_change(change: Change) -> bool:

@@ -70,12 +70,16 @@ def changes_that_can_wait(changes: Sequence[Change]) -> list[Change]:
 
 
 def _must_all_go_ahead(changes: Sequence[Change]) -> bool:
-    """Return whether none of one key's planned changes may be left for a later run."""
+    """Return whether all of one key's planned changes must be made in this run.
+
+    A manifest edit can wait until the user applies it again. Other work, such as a scheduled
+    rotation, depends on no edit and must happen on time.
+    """
     has_manifest_edit = any(change.origin is Origin.MANIFEST for change in changes)
-    if not has_manifest_edit:
-        return True  # The changes are all scheduled or already begun, and such work never waits.
-    # An edit could wait, but not if it comes together with an urgent replacement of the key.
-    return any(_is_urgent_new_key(change) for change in changes)
+    if has_manifest_edit:
+        # Even an edit must go ahead if it comes together with an urgent replacement of the key.
+        return any(_is_urgent_new_key(change) for change in changes)
+    return True
 
 
 def _is_urgent_new_key(change: Change) -> bool:

@@ -112,17 +112,22 @@ class Plan:
         return [change for change in self.changes if change.handle == handle]
 
     def has_work_that_can_wait(self, handle: str) -> bool:
-        """Return whether a run may postpone any of its work on the key with this manifest name."""
+        """Return whether the key with this manifest name has work that is worth postponing.
+
+        Urgent work is never postponed, and harmless clean-up has no need to be.
+        """
         changes = self.changes_for(handle)
         if changes:
             return bool(changes_that_can_wait(changes))
+        # With no changes, the only work is clean-up, which is harmless unless its key is in use.
+        return self._cleans_up_key_that_may_be_in_use(handle)
 
-        # The only other kind of work is deleting the keys that interrupted runs left behind.
-        # Postponing that is the safer choice if an application may depend on such a key.
-        interrupted_creates = [
-            create for create in self.recovered_creates if create.handle == handle
-        ]
-        return any(create.may_be_in_use for create in interrupted_creates)
+    def _cleans_up_key_that_may_be_in_use(self, handle: str) -> bool:
+        """Return whether an interrupted run left this manifest entry a key that may be in use."""
+        interrupted_creates = self.recovered_creates
+        return any(
+            create.handle == handle and create.may_be_in_use for create in interrupted_creates
+        )
 
     def with_diagnostics(self, diagnostics: Iterable[Diagnostic]) -> "Plan":
         """Return the plan with these diagnostics added, and with none repeated."""

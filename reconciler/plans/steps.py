@@ -41,10 +41,11 @@ def steps_to_review(
     """Return a hash for each thing that a reviewer must approve about one key.
 
     Each such thing is called a step. Editing one field is a step, and so is deleting the key.
+    `last_applied` has the keys as keyctl last left them, which is where an edit starts from.
     """
     if not changes:
-        # Interrupted attempts to create the key (`creates`) may have left keys behind. Deleting
-        # those needs its own approval only when there is no change to approve.
+        # Interrupted attempts to create the key (`creates`) may have left keys to delete. That is
+        # normally part of making the changes. With no changes, it needs an approval of its own.
         return _steps_for_deleting_leftover_keys(creates)
 
     step_hashes = set()
@@ -65,12 +66,16 @@ def _changes_needing_approval(changes: Sequence[Change]) -> list[Change]:
 def _hash_steps_of(
     change: Change, organization_id: str | None, last_applied: Mapping[str, KeyRecord]
 ) -> list[str]:
-    """Return the hashes that approve a change: one per edited field, and one for its action."""
-    # Each hash identifies the key too, so that an approval cannot be used for another key.
-    key_identity = [organization_id, change.handle, _reviewed_key_id(change)]
+    """Split a change into steps, and return a hash of each. A review lists the hashes it approves.
+
+    Each edited field is one step. The action, such as "create" or "delete", is another.
+    """
     steps = _field_steps(change, last_applied)
     if change.action is not Action.UPDATE:  # An update is fully described by its edited fields.
         steps.append(_action_step(change))
+
+    # Each hash identifies the key too, so that an approval cannot be used for another key.
+    key_identity = [organization_id, change.handle, _reviewed_key_id(change)]
     return [_hash_step(subject=key_identity, step=step) for step in steps]
 
 

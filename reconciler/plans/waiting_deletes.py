@@ -15,37 +15,45 @@ def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
     For example, renaming entry `a` to `b` deletes the key of `a` and creates a key for `b`. The
     delete waits for `b`, so that a failed create does not leave the user without a key.
     """
-    renames = _renames_that_create_a_key(work, plan)
-    if not renames or not _deletes_key_that_may_be_in_use(work, plan):
+    handle = work.create.handle if isinstance(work, Recovery) else work.handle
+    renames = _renames_that_create_a_key(handle, plan)
+    if not renames or not _is_delete_worth_delaying(work, plan):
         return []
     if any(rename.order is LinkOrder.DELETE_FIRST for rename in renames):
         return []  # The new key reuses the old key's credential, so the two cannot exist at once.
     return [rename.new_handle for rename in renames if rename.order is LinkOrder.CREATE_FIRST]
 
 
-def _renames_that_create_a_key(work: Change | Recovery, plan: Plan) -> list[Link]:
-    """Return the renames of the manifest entry that `work` acts on, if they create a new key.
+def _renames_that_create_a_key(old_handle: str, plan: Plan) -> list[Link]:
+    """Return the renames of a manifest entry for which the plan creates a key under the new name.
 
-    `work` is either a planned change, or the clean-up after an interrupted create (a `Recovery`).
+    If a user renames entry `a` to `b` without saying so in `movedFrom`, the plan deletes key `a`
+    and creates key `b`. A `Link` records that `a` and `b` belong together.
     """
-    handle = work.create.handle if isinstance(work, Recovery) else work.handle
-    renames = [link for link in plan.links if link.old_handle == handle]
+    renames = [link for link in plan.links if link.old_handle == old_handle]
     if not renames:
         return []
     handles_with_new_key = {change.handle for change in plan.new_keys}
     return [rename for rename in renames if rename.new_handle in handles_with_new_key]
 
 
-def _deletes_key_that_may_be_in_use(work: Change | Recovery, plan: Plan) -> bool:
-    """Return whether `work` makes a non-urgent delete of a key that applications may still use."""
-    if isinstance(work, Recovery):  # The work cleans up a key that an interrupted run left behind.
-        return work.create.may_be_in_use and _api_accepts_key(work.key_id, plan)
-    if not isinstance(work, Delete | DeleteOld):
-        return False
+def _is_delete_worth_delaying(work: Change | Recovery, plan: Plan) -> bool:
+    """Return whether `work` deletes a key that applications may need until they have a new one."""
+    if isinstance(work, Recovery):  # A recovery deletes a key that an interrupted run left behind.
+        someone_may_have_secret = work.create.may_be_in_use
+        return someone_may_have_secret and _api_accepts_key(work.key_id, plan)
+    return _deletes_working_key_of_removed_entry(work, plan)
 
-    # Count only a key whose name has left the manifest. Other deletes may be urgent, as in a leak.
-    name_left_manifest = work.reason is Reason.UNDECLARED
-    return name_left_manifest and _api_accepts_key(work.before.id, plan)
+
+def _deletes_working_key_of_removed_entry(change: Change, plan: Plan) -> bool:
+    """Return whether a change deletes a working key just because its entry has left the manifest.
+
+    Such a delete can wait. A delete for another reason, such as a leak, may be urgent.
+    """
+    if not isinstance(change, Delete | DeleteOld):  # These delete a current key or a replaced key.
+        return False
+    entry_left_manifest = change.reason is Reason.UNDECLARED
+    return entry_left_manifest and _api_accepts_key(change.before.id, plan)
 
 
 def _api_accepts_key(key_id: str | None, plan: Plan) -> bool:

@@ -82,23 +82,24 @@ def _overdue_alarm(
             f"its old key {label} still works, though it should have stopped working on "
             f"{format_time(planned_end)}"
         )
-        return Alarm(Code.OLD_KEY_OVERDUE, message, _how_to_end_overdue_key(due_change, advisor))
+        return Alarm(Code.OLD_KEY_OVERDUE, message, _how_to_stop_overdue_key(due_change, advisor))
     return None
 
 
-def _how_to_end_overdue_key(due_change: Change, advisor: Advisor) -> str:
-    """Tell the user what to do about a replaced key that works for longer than planned.
+def _how_to_stop_overdue_key(due_change: Change, advisor: Advisor) -> str:
+    """Return advice about a replaced key that should have stopped working, but still works.
 
-    `due_change` is the change that would end the key.
+    `due_change` would delete the key or make it expire. `advisor` words the command to run.
     """
     earlier_run_left_change_undone = due_change.origin is Origin.EARLIER_RUN
     if earlier_run_left_change_undone:
         return how_to_finish(due_change.handle, advisor)
 
-    # keyctl finished its work, so the key can have outlived its planned end in only one way.
+    # keyctl did set the expiry, so someone must have changed it since.
+    run_apply_for_key = advisor.how_to(ApplyKey(due_change.handle))
     return (
         "Someone postponed the old key's expiry outside keyctl. Once the old key can be deleted, "
-        f"{advisor.how_to(ApplyKey(due_change.handle))}."
+        f"{run_apply_for_key}."
     )
 
 
@@ -120,16 +121,19 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
 
 
 def _lockout_code(old_key: OldKey, keyring: Keyring, live: LiveOrganization) -> Code:
-    """Choose the alarm code for a replaced key that was disabled or expired under its users."""
+    """Return the alarm code that says why keyctl suspects that an old key's users are locked out.
+
+    The old key is disabled or has expired, and its users should have switched to a new key.
+    """
     if not old_key.settings.enabled:
-        return Code.OLD_KEY_IN_USE
+        return Code.OLD_KEY_IN_USE  # A disabled key is suspected only if it was used recently.
 
     expired_at = old_key.settings.expire_at
     assert expired_at is not None
     deadline = late_users.switch_deadline(old_key, expired_at)
     if late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
         return Code.OLD_KEY_IN_USE  # Someone used the old key after the deadline for switching.
-    return Code.NEW_KEY_UNUSED  # The only sign of trouble is that nobody uses the new key.
+    return Code.NEW_KEY_UNUSED  # Nobody used the old key late, but nobody uses the new key either.
 
 
 def _describe_lockout(old_key: OldKey, used_at: datetime, live: LiveOrganization) -> str:
@@ -180,11 +184,22 @@ def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _
     """Work out when a replaced key stops working, and by when its users should use the new key."""
     end = _expected_end(old_key, schedule)
     switch_by = late_users.switch_deadline(old_key, end)
-
-    # Some keys get extra time while they are in use. Warn shortly before that time runs out, but
-    # not before the users were due to switch.
-    ends_soon = old_key.is_kept_while_in_use and now >= max(end - _FINAL_NOTICE, switch_by)
+    ends_soon = _extra_time_is_running_out(old_key, end=end, switch_by=switch_by, now=now)
     return _Deadlines(end, switch_by, old_key_ends_soon=ends_soon)
+
+
+def _extra_time_is_running_out(
+    old_key: OldKey, *, end: datetime, switch_by: datetime, now: datetime
+) -> bool:
+    """Return whether a replaced key that is kept for its slow users is about to stop working.
+
+    The users should have a new key by `switch_by`. Some keys wait for them, but only until `end`.
+    """
+    if not old_key.is_kept_while_in_use:
+        return False  # This key does not wait for its users.
+    users_are_late = now >= switch_by
+    end_is_near = now >= end - _FINAL_NOTICE
+    return users_are_late and end_is_near
 
 
 def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
@@ -196,9 +211,9 @@ def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
     if end is None:  # No end is scheduled yet, so assume an overlap of the usual length.
         end = old_key.overlap_start + schedule.overlap
 
-    if old_key.phase is Phase.AWAITING_SUCCESSOR:
-        # The key's user is keyctl itself, which is allowed the whole overlap to switch to the new
-        # key. So this deadline does not depend on the expiry.
+    keyctl_signs_in_with_key = old_key.phase is Phase.AWAITING_SUCCESSOR
+    if keyctl_signs_in_with_key:
+        # keyctl is late to switch keys only after the whole overlap, even if the key expires first.
         return end
     if old_key.settings.expire_at:
         return min(end, old_key.settings.expire_at)
