@@ -137,17 +137,19 @@ class _UntrustedState:
     def _key_names_before_and_after_rename(self, handle: str) -> set[str]:
         """Return the names that an API key may have while its manifest entry is being renamed.
 
-        For example, entry `a` becomes entry `b`, which has `name: etl`. The key may then be named
-        "etl", or still have its old default name, "a". `handle` may be either `a` or `b`.
+        Say a user renames the entry `a` to `b`, and gives it `name: etl`. A key is named after its
+        entry by default, so the key may be called "a" until the rename is applied, and "etl"
+        afterwards. The result has both. `handle` is the entry's name, either `a` or `b`.
         """
-        new_handle = self._manifest.declared_handle(handle)
+        new_handle = self._manifest.declared_handle(handle)  # Gives `b` for both `a` and `b`.
         new_entry = self._manifest.keys.get(new_handle)
         if new_entry is None:
-            return set()
+            return set()  # The entry was removed from the manifest.
 
         old_handle_by_new_handle = self._prior.moves
-        old_handle = old_handle_by_new_handle.get(handle, handle)
-        return confirmation.own_names(old_handle, new_entry)  # "a" and "etl" in the example.
+        old_handle = old_handle_by_new_handle.get(handle, handle)  # Gives `a` for both.
+        # This returns the set of `old_handle` ("a") and the new entry's `name` ("etl").
+        return confirmation.own_names(old_handle, new_entry)
 
     def _is_implausible_as_old_key(self, old_key: OldKey, current: LiveKey | None) -> bool:
         """Return whether it is suspicious that the state file lists `old_key` as an old key.

@@ -31,23 +31,26 @@ def hold_unapproved(
     *,
     advice: str = "",
 ) -> Plan:
-    """Return a plan that skips (holds) each key whose changes are not fully approved.
+    """Return a plan that skips (holds) the changes of each key that has an unapproved edit.
 
-    Changes are approved in steps, such as one edited field. A merged pull request approves the
-    steps in its review. A user approves a key's steps by passing their hash in `manual_digests`.
+    Say a merged pull request edited the roles of key A, and someone pushed an edit of key B without
+    a review. The pull request lists a hash of each edit that its reviewers saw, so A goes ahead. B
+    is skipped, with a message that shows a code (a digest) for B's edits. A user can approve B by
+    passing that code to a later run, where it arrives in `manual_digests`.
     """
-    steps_by_pull_request = _unapplied_steps_by_pull_request(plan, reviews_by_pull_request)
-    approved_steps = _steps_approved_by_hand(plan, manual_digests)
-    for steps in steps_by_pull_request.values():
-        approved_steps.update(steps)
+    # The helpers call the hash of one edit a "step".
+    edits_by_pull_request = _unapplied_steps_by_pull_request(plan, reviews_by_pull_request)
+    approved_edits = _steps_approved_by_hand(plan, manual_digests)
+    for reviewed_edits in edits_by_pull_request.values():
+        approved_edits.update(reviewed_edits)
 
-    # This run may not get to every approved step, so save the approvals for later runs.
-    plan_with_approvals = _with_approvals_recorded(plan, steps_by_pull_request)
-    skipped_changes = _changes_of_unapproved_keys(plan, approved_steps)
+    # This run may not get to every approved edit, so save the approvals for later runs.
+    plan_with_approvals = _with_approvals_recorded(plan, edits_by_pull_request)
 
+    skipped_changes_by_key = _changes_of_unapproved_keys(plan, approved_edits)
     message = " ".join(filter(None, [_WHY_UNREVIEWED, advice, _HOW_TO_APPROVE]))
-    message_by_key = dict.fromkeys(skipped_changes, message)
-    return plan_with_approvals.with_work_held(skipped_changes, message_by_key)
+    message_by_key = dict.fromkeys(skipped_changes_by_key, message)
+    return plan_with_approvals.with_work_held(skipped_changes_by_key, message_by_key)
 
 
 def _changes_of_unapproved_keys(plan: Plan, approved_steps: set[str]) -> dict[str, list[Change]]:

@@ -23,40 +23,51 @@ _FIELDS_HASHED_WHEN_NULL = ("expireAt", "rotation")
 
 
 def plan_digest(
-    organization_id: str | None, changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
+    organization_id: str | None,
+    changes: Sequence[Change],
+    interrupted_creates: Sequence[UnfinishedCreate],
 ) -> str:
     """Hash a plan, so that an apply can tell whether it is still the plan that was reviewed.
 
-    The hash covers the changes, and the interrupted attempts to create a key (`creates`) that the
-    plan cleans up.
+    Say a plan is reviewed on Monday and applied on Tuesday. The two hashes must match unless the
+    plan really differs, so work that can come or go by itself is left out. `interrupted_creates`
+    are the attempts to create a key that earlier runs left unfinished, and that the plan settles.
     """
     changes = changes_covered_by_review(changes)
-    changes, creates = _without_work_that_any_run_may_finish(changes, creates)
-    descriptions = [describe_change(change, describe_record_by_names) for change in changes]
-    create_tokens = [create.token for create in creates]
+    changes, interrupted_creates = _without_work_begun_by_earlier_runs(changes, interrupted_creates)
 
-    # `version` numbers the hash's format, so that it never equals a hash in an earlier format.
+    # Describe roles by name, since the review's read-only credentials may not see their IDs.
+    descriptions = [describe_change(change, describe_record_by_names) for change in changes]
+    interrupted_create_ids = [create.token for create in interrupted_creates]
+
+    # These keywords are hashed too, so renaming one would invalidate every earlier review.
+    # `version` keeps the hash from ever matching one in an earlier format.
     return hash_json(
-        version=3, organizationId=organization_id, changes=descriptions, recoveries=create_tokens
+        version=3,
+        organizationId=organization_id,
+        changes=descriptions,
+        recoveries=interrupted_create_ids,
     )
 
 
-def _without_work_that_any_run_may_finish(
+def _without_work_begun_by_earlier_runs(
     changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
 ) -> tuple[list[Change], list[UnfinishedCreate]]:
-    """Return a plan's changes and interrupted creates, without the work that any run may finish.
+    """Return a plan's changes and interrupted creates, minus the rest of two interrupted tasks.
 
-    For example, the daily job may finish revoking a key while a pull request is open. That must
-    not make the pull request's plan look different.
+    Say a run dies while it revokes a leaked key, or while it retires a key that was replaced. That
+    task is approved already, so whichever run comes next finishes it. This may happen while a pull
+    request is open, and must not make the pull request's plan look different.
     """
-    # Finishing a revocation replaces the key, so all work on that manifest entry is left out.
-    being_revoked = {change.handle for change in changes if _finishes_revocation(change)}
+    # To finish revoking a key, keyctl creates a new key in its place. That affects all other work
+    # on the same manifest entry (`handle`), so the whole entry is left out.
+    entries_being_revoked = {change.handle for change in changes if _finishes_revocation(change)}
     kept_changes = [
         change
         for change in changes
-        if change.handle not in being_revoked and not _finishes_retiring_old_key(change)
+        if change.handle not in entries_being_revoked and not _finishes_retiring_old_key(change)
     ]
-    kept_creates = [create for create in creates if create.handle not in being_revoked]
+    kept_creates = [create for create in creates if create.handle not in entries_being_revoked]
     return kept_changes, kept_creates
 
 
@@ -76,16 +87,19 @@ def changes_covered_by_review(changes: Sequence[Change]) -> list[Change]:
     Some work can come or go between a pull request's review and its merge, with no edit by anyone.
     Counting that work would make the review look outdated.
     """
-    main_changes = _without_side_work_on_old_keys(changes)
+    main_changes = _without_routine_old_key_work_of_changed_entries(changes)
     # The start of an old key's grace period (its overlap) is such work. It can depend on which
     # credentials a run has, and those differ between the review and the merge.
     return [change for change in main_changes if not change.starts_the_overlap]
 
 
-def _without_side_work_on_old_keys(changes: Sequence[Change]) -> list[Change]:
-    """Drop the routine work on the replaced keys of each manifest entry whose current key changes.
+def _without_routine_old_key_work_of_changed_entries(changes: Sequence[Change]) -> list[Change]:
+    """Return the changes, minus routine work on old keys where the current key changes too.
 
-    The review of the change to the current key stands for the whole entry.
+    Say a rotation replaced key A with key B, and a pull request now edits B's manifest entry. The
+    plan updates B, and may also update or delete the old key A. The work on A can come or go before
+    the merge, as when a scheduled run deletes A. If it counted, the review would look outdated. So
+    only the change to B is kept, and approving it approves the work on A too.
     """
     entries_changing_current_key = {
         change.handle for change in changes if not isinstance(change, OldKeyChange)

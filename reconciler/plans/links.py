@@ -60,7 +60,7 @@ def links_by_other_handle(links: Iterable[Link], handle: str) -> dict[str, Link]
 
 def changes_that_can_wait(changes: Sequence[Change]) -> list[Change]:
     """Pick from one key's planned changes those that may safely be left for a later run."""
-    if _must_all_go_ahead(changes):
+    if _must_all_happen_in_this_run(changes):
         return []
     if any(change.disables for change in changes):
         # Disabling a key is urgent, so only the creation of its replacement may wait.
@@ -69,15 +69,16 @@ def changes_that_can_wait(changes: Sequence[Change]) -> list[Change]:
     return [change for change in changes if change.reason is not Reason.REVOKED]
 
 
-def _must_all_go_ahead(changes: Sequence[Change]) -> bool:
-    """Return whether all of one key's planned changes must be made in this run.
+def _must_all_happen_in_this_run(changes: Sequence[Change]) -> bool:
+    """Return whether all of one key's planned changes must be made now, and none postponed.
 
-    A manifest edit can wait until the user applies it again. Other work, such as a scheduled
-    rotation, depends on no edit and must happen on time.
+    Say a user edits a key in the manifest. The user can apply that edit again later, so it may be
+    postponed, along with any routine work that was planned with it. The exception is a run that
+    also replaces the key, to revoke it or because a rotation is due. If there is no edit at all,
+    the changes are scheduled or already begun, and must happen on time.
     """
     has_manifest_edit = any(change.origin is Origin.MANIFEST for change in changes)
     if has_manifest_edit:
-        # Even an edit must go ahead if it comes together with an urgent replacement of the key.
         return any(_is_urgent_new_key(change) for change in changes)
     return True
 

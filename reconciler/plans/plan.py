@@ -112,17 +112,21 @@ class Plan:
         return [change for change in self.changes if change.handle == handle]
 
     def has_work_that_can_wait(self, handle: str) -> bool:
-        """Return whether the key with this manifest name has work that is worth postponing.
+        """Return whether this plan does something to a key that is disruptive, but is not urgent.
 
-        Urgent work is never postponed, and harmless clean-up has no need to be.
+        Callers use this to decide what to postpone. Say a user renames the manifest entry `a` to
+        `b`, but the key for `b` cannot be created yet. Deleting the key of `a` (the `handle`)
+        should then wait, unless that is urgent, as after a leak.
+
+        Even if `a` has no planned changes, an apply deletes any key that an interrupted run left
+        behind for `a`. That is disruptive only if someone may be using that key.
         """
         changes = self.changes_for(handle)
         if changes:
             return bool(changes_that_can_wait(changes))
-        # With no changes, the only work is clean-up, which is harmless unless its key is in use.
-        return self._cleans_up_key_that_may_be_in_use(handle)
+        return self._has_leftover_key_that_may_be_in_use(handle)
 
-    def _cleans_up_key_that_may_be_in_use(self, handle: str) -> bool:
+    def _has_leftover_key_that_may_be_in_use(self, handle: str) -> bool:
         """Return whether an interrupted run left this manifest entry a key that may be in use."""
         interrupted_creates = self.recovered_creates
         return any(

@@ -38,14 +38,16 @@ def steps_to_review(
     creates: Sequence[UnfinishedCreate],
     last_applied: Mapping[str, KeyRecord],
 ) -> frozenset[str]:
-    """Return a hash for each thing that a reviewer must approve about one key.
+    """Return one hash for each part of a key's planned changes that a reviewer must approve.
 
-    Each such thing is called a step. Editing one field is a step, and so is deleting the key.
-    `last_applied` has the keys as keyctl last left them, which is where an edit starts from.
+    Say a user edits a key's name and its roles. That gives two hashes, called steps, one for each
+    field. `last_applied` has the keys as keyctl last left them, which is where an edit starts from.
+
+    `creates` are interrupted attempts to create this key, which may have left stray keys for keyctl
+    to delete. Approving the key's changes approves those deletes too.
     """
     if not changes:
-        # Interrupted attempts to create the key (`creates`) may have left keys to delete. That is
-        # normally part of making the changes. With no changes, it needs an approval of its own.
+        # There is no change to approve, so deleting the stray keys needs its own approval.
         return _steps_for_deleting_leftover_keys(creates)
 
     step_hashes = set()

@@ -17,7 +17,7 @@ def handles_awaited_by(work: Change | Recovery, plan: Plan) -> list[str]:
     """
     handle = work.create.handle if isinstance(work, Recovery) else work.handle
     renames = _renames_that_create_a_key(handle, plan)
-    if not renames or not _is_delete_worth_delaying(work, plan):
+    if not renames or not _deletes_key_that_may_still_be_needed(work, plan):
         return []
     if any(rename.order is LinkOrder.DELETE_FIRST for rename in renames):
         return []  # The new key reuses the old key's credential, so the two cannot exist at once.
@@ -37,8 +37,13 @@ def _renames_that_create_a_key(old_handle: str, plan: Plan) -> list[Link]:
     return [rename for rename in renames if rename.new_handle in handles_with_new_key]
 
 
-def _is_delete_worth_delaying(work: Change | Recovery, plan: Plan) -> bool:
-    """Return whether `work` deletes a key that applications may need until they have a new one."""
+def _deletes_key_that_may_still_be_needed(work: Change | Recovery, plan: Plan) -> bool:
+    """Return whether `work` is a routine delete of a key that applications may still be using.
+
+    Say a user renames the manifest entry `a` to `b`. keyctl sees `a` as removed and deletes its
+    keys, and sees `b` as new and creates a key for it. Until that new key exists, applications may
+    depend on a key of `a`: either one that an interrupted run left behind, or a regular one.
+    """
     if isinstance(work, Recovery):  # A recovery deletes a key that an interrupted run left behind.
         someone_may_have_secret = work.create.may_be_in_use
         return someone_may_have_secret and _api_accepts_key(work.key_id, plan)

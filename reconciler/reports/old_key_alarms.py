@@ -17,7 +17,7 @@ from reconciler.reports.alarms import GRACE_PERIOD, Alarm, how_to_finish
 from reconciler.reports.codes import Code
 
 # With `maxOverlap`: how long before an old key's last possible end it counts as about to end.
-_FINAL_NOTICE = timedelta(days=3)
+_WARNING_PERIOD_BEFORE_END = timedelta(days=3)
 
 
 class _Deadlines(NamedTuple):
@@ -89,17 +89,20 @@ def _overdue_alarm(
 def _how_to_stop_overdue_key(due_change: Change, advisor: Advisor) -> str:
     """Return advice about a replaced key that should have stopped working, but still works.
 
-    `due_change` would delete the key or make it expire. `advisor` words the command to run.
+    A rotation sets an expiry on the key that it replaces, so there are two possible causes. Either
+    the rotation was interrupted before it set the expiry, or someone postponed the expiry
+    afterwards. `due_change` is the pending change that would stop the key, and its `origin` tells
+    the two causes apart.
     """
-    earlier_run_left_change_undone = due_change.origin is Origin.EARLIER_RUN
-    if earlier_run_left_change_undone:
+    rotation_was_interrupted = due_change.origin is Origin.EARLIER_RUN
+    if rotation_was_interrupted:
         return how_to_finish(due_change.handle, advisor)
 
-    # keyctl did set the expiry, so someone must have changed it since.
-    run_apply_for_key = advisor.how_to(ApplyKey(due_change.handle))
+    # This gives a clause such as "run `keyctl apply --target etl`".
+    instruction_to_apply = advisor.how_to(ApplyKey(due_change.handle))
     return (
         "Someone postponed the old key's expiry outside keyctl. Once the old key can be deleted, "
-        f"{run_apply_for_key}."
+        f"{instruction_to_apply}."
     )
 
 
@@ -108,7 +111,7 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
     used_at = live.keys[old_key.id].used_at
     assert used_at is not None  # Only a key that has been used can lock anyone out.
 
-    code = _lockout_code(old_key, keyring, live)
+    code = _alarm_code_for_stranded_users(old_key, keyring, live)
     message = _describe_lockout(old_key, used_at, live)
     remedy = (
         "Make the old key's consumer read the new secret. If no consumer is left, delete the old "
@@ -120,20 +123,29 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
     return Alarm(code, message, remedy, distinction="locked out")
 
 
-def _lockout_code(old_key: OldKey, keyring: Keyring, live: LiveOrganization) -> Code:
-    """Return the alarm code that says why keyctl suspects that an old key's users are locked out.
+def _alarm_code_for_stranded_users(
+    old_key: OldKey, keyring: Keyring, live: LiveOrganization
+) -> Code:
+    """Return the alarm code that names the evidence that a stopped key's users have lost access.
 
-    The old key is disabled or has expired, and its users should have switched to a new key.
+    Say a rotation replaced key A with key B, and A has since been disabled or has expired. The
+    caller has already found one of three signs that an application still depends on A:
+
+    - A was disabled while it was in use.
+    - A expired, and was still in use after its users should have switched to B.
+    - A expired, and B has never been used.
+
+    The first two share a code, which means that A was in use until it stopped.
     """
     if not old_key.settings.enabled:
-        return Code.OLD_KEY_IN_USE  # A disabled key is suspected only if it was used recently.
+        return Code.OLD_KEY_IN_USE
 
     expired_at = old_key.settings.expire_at
     assert expired_at is not None
     deadline = late_users.switch_deadline(old_key, expired_at)
     if late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
-        return Code.OLD_KEY_IN_USE  # Someone used the old key after the deadline for switching.
-    return Code.NEW_KEY_UNUSED  # Nobody used the old key late, but nobody uses the new key either.
+        return Code.OLD_KEY_IN_USE
+    return Code.NEW_KEY_UNUSED  # Only the third sign is left.
 
 
 def _describe_lockout(old_key: OldKey, used_at: datetime, live: LiveOrganization) -> str:
@@ -181,43 +193,59 @@ def _expires_before_merge_alarm(
 
 
 def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _Deadlines:
-    """Work out when a replaced key stops working, and by when its users should use the new key."""
+    """Work out when a replaced key stops working, and by when its users should use the new key.
+
+    Say a rotation replaces a key at noon, and the key keeps working for 24 hours. Its users should
+    switch by midnight, at the latest. That is halfway, which leaves time to act on an alarm.
+
+    With the setting `maxOverlap`, keyctl keeps a key longer while it is in use, up to a limit. For
+    such a key, the result also says whether that limit is near.
+    """
     end = _expected_end(old_key, schedule)
     switch_by = late_users.switch_deadline(old_key, end)
-    ends_soon = _extra_time_is_running_out(old_key, end=end, switch_by=switch_by, now=now)
-    return _Deadlines(end, switch_by, old_key_ends_soon=ends_soon)
+    limit_is_near = _is_about_to_end_after_waiting_for_users(
+        old_key, end=end, switch_by=switch_by, now=now
+    )
+    return _Deadlines(end, switch_by, old_key_ends_soon=limit_is_near)
 
 
-def _extra_time_is_running_out(
+def _is_about_to_end_after_waiting_for_users(
     old_key: OldKey, *, end: datetime, switch_by: datetime, now: datetime
 ) -> bool:
-    """Return whether a replaced key that is kept for its slow users is about to stop working.
+    """Return whether a replaced key, kept working for slow users, is close to its final end.
 
-    The users should have a new key by `switch_by`. Some keys wait for them, but only until `end`.
+    Say the manifest lets a replaced key work for 1 day, or for up to 30 days while it is still in
+    use. Applications should have the new key after day 1 (`switch_by`), and the old key stops on
+    day 30 (`end`) in any case. The answer is True in the last few days before day 30, but never
+    before day 1 is over.
     """
     if not old_key.is_kept_while_in_use:
-        return False  # This key does not wait for its users.
-    users_are_late = now >= switch_by
-    end_is_near = now >= end - _FINAL_NOTICE
-    return users_are_late and end_is_near
+        return False  # This key gets no extra days, whether or not it is in use.
+    time_to_switch_has_passed = now >= switch_by
+    end_is_near = now >= end - _WARNING_PERIOD_BEFORE_END
+    return time_to_switch_has_passed and end_is_near
 
 
 def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
-    """Return the time by which a replaced key should be out of use.
+    """Return the time by which the users of a replaced key must have moved to the new key.
 
-    That is normally the end of its grace period (the overlap), or its expiry if that comes sooner.
+    Say a rotation replaced key A with key B, and A gets a grace period (the overlap) of 7 days.
+    Applications have those 7 days to move, or less if A expires sooner.
+
+    If keyctl itself signs in with A, it does not end A until one of its runs has signed in with B.
+    The result is then no date on which A stops. It only marks how long keyctl may take to switch,
+    which is always the full 7 days.
     """
-    end = old_key.overlap_end
-    if end is None:  # No end is scheduled yet, so assume an overlap of the usual length.
-        end = old_key.overlap_start + schedule.overlap
+    grace_period_end = old_key.overlap_end
+    if grace_period_end is None:  # No end is scheduled yet, so assume the usual length.
+        grace_period_end = old_key.overlap_start + schedule.overlap
 
-    keyctl_signs_in_with_key = old_key.phase is Phase.AWAITING_SUCCESSOR
-    if keyctl_signs_in_with_key:
-        # keyctl is late to switch keys only after the whole overlap, even if the key expires first.
-        return end
+    waits_for_keyctl_to_use_new_key = old_key.phase is Phase.AWAITING_SUCCESSOR
+    if waits_for_keyctl_to_use_new_key:
+        return grace_period_end
     if old_key.settings.expire_at:
-        return min(end, old_key.settings.expire_at)
-    return end
+        return min(grace_period_end, old_key.settings.expire_at)
+    return grace_period_end
 
 
 def _slow_switch_alarm(

@@ -75,13 +75,16 @@ def _fields_losing_their_drift(
 
 
 def _fields_overridden_by(change: Change) -> set[str]:
-    """Name the fields of a key whose present values a planned change overrides."""
+    """Name the fields of a key whose present values a planned change overrides.
+
+    Deleting a key normally overrides no field, with one exception. Say a replaced key is due to end
+    in May, and someone extends its expiry to June by hand. If keyctl deletes the key in May anyway,
+    it overrides that expiry.
+    """
     deletes_key = change.after is None
     if deletes_key:
-        # Suppose that someone extends a key's expiry from May to June by hand, and keyctl deletes
-        # the key in May anyway. Only that kind of deletion overrides a field.
-        ignores_extended_expiry = change.reason is Reason.GIVEN_MORE_TIME
-        return {"expireAt"} if ignores_extended_expiry else set()
+        someone_extended_expiry = change.reason is Reason.GIVEN_MORE_TIME
+        return {"expireAt"} if someone_extended_expiry else set()
 
     field_names = set(change.fields)
     if _sets_fresh_expiry(change):
@@ -98,9 +101,12 @@ def _sets_fresh_expiry(change: Change) -> bool:
 def _edited_fields(change: Change, applied: KeyRecord, overwritten_names: set[str]) -> list[str]:
     """Name the fields that a planned change sets because someone edited the manifest.
 
-    Suppose that keyctl applied the name "a", and someone renamed the key to "b" in the console. A
+    Say keyctl applied the name "a", and someone then renamed the key to "b" in the console. A
     change back to "a" only undoes that console edit, but a change to "c" comes from the manifest.
-    `overwritten_names` are the fields whose console edits this change overwrites.
+
+    `overwritten_names` are the fields whose console edits this change overwrites. Any other field
+    that was edited in the console is left out. For example, replacing a key that someone disabled
+    gives an enabled key, although nobody edited the manifest and the old key stays disabled.
     """
     if change.before is None or change.after is None or isinstance(change, OldKeyChange):
         # Creates and deletes edit no field, and the manifest does not describe replaced keys.
@@ -109,11 +115,11 @@ def _edited_fields(change: Change, applied: KeyRecord, overwritten_names: set[st
     console_edits = drifted_fields(applied, live_record=change.before)
     edited_names = []
     for name, field in change.fields.items():
-        if name not in console_edits:
+        if name not in console_edits:  # Only the manifest can have caused this difference.
             edited_names.append(name)
         elif name in overwritten_names:
-            applied_value = console_edits[name].before
-            if field.after != applied_value:
+            applied_value = console_edits[name].before  # "a" in the example.
+            if field.after != applied_value:  # The new value is "c", rather than "a" again.
                 edited_names.append(name)
     return edited_names
 

@@ -122,17 +122,19 @@ def how_to_rotate_now(
 ) -> str:
     """Tell the user how to rotate a key now, in words that follow "To get a new key, ...".
 
-    `handle` is the key's name when the manifest was last applied. `why_held` describes a problem
-    that blocks the rotation, if there is one.
+    Usually one command does it, which is the last case below. The cases before it cover a manifest
+    that was edited since the last apply, and a problem that blocks the rotation, which `why_held`
+    describes. `handle` is the key's name as of the last apply.
     """
     new_handle = advisor.manifest.declared_handle(handle)  # Differs if the key has been renamed.
     entry = advisor.manifest.keys.get(new_handle)
+    # Both are clauses such as "run `keyctl ...`". `ApplyKey` accepts the name before a rename too.
     how_to_apply = advisor.how_to(ApplyKey(handle))
     how_to_rotate = advisor.how_to(RotateNow((new_handle,)))
 
     if entry is None:  # keyctl rotates only the keys that are in the manifest.
         return f"declare {handle} in the manifest again, and {how_to_rotate}."
-    if new_handle != handle:
+    if new_handle != handle:  # A rotation does not carry out renames, so an apply must come first.
         return f"{how_to_apply}, and then {how_to_rotate}."
     if _has_new_destinations(record, entry):
         return f"{how_to_apply}."  # To fill a new secret store, the apply makes a new key anyway.

@@ -109,8 +109,10 @@ def _check_sibling_branches(clone: Clone, origin: OriginState) -> ForkSign | Non
 def _check_repository_of_last_ci_job(clone: Clone, origin: OriginState) -> ForkSign | None:
     """Return a sign that `origin` is a fork of the repository where keyctl's CI job last ran.
 
-    For example, `origin` is ann/keys, but its commits link to a CI job in acme/keys. That could be
-    one repository that was renamed. If acme/keys has newer commits, though, there must be two.
+    keyctl commits its state (its list of keys) to a branch, and each commit from CI links to its
+    job. Say `origin` is ann/keys, but the last such link leads to acme/keys. Perhaps acme/keys was
+    just renamed to ann/keys, in which case both addresses show the same commits. If acme/keys has
+    commits that ann/keys lacks, they are separate repositories, and ann/keys is probably a fork.
     """
     job_address = read_repository_of_last_job(clone.git, origin.tip)
     if job_address is None or job_address.is_among(origin.addresses):
@@ -183,18 +185,22 @@ def _remotes_of_other_repositories(clone: Clone, origin: OriginState) -> Iterato
 def _check_branch_on_other_remote(
     other: _OtherRemote, other_tip: str, origin: OriginState
 ) -> ForkSign | None:
-    """Return evidence that `origin` is a fork of `other`, a remote that has keyctl's state branch.
+    """Return a sign that `origin` is a fork of the remote `other`, or None if it is the original.
 
-    `other_tip` is that branch's latest commit on `other`.
+    The remote `other` has the branch on which keyctl saves its state, with `other_tip` as the
+    latest commit. So one remote is probably a copy of the other. keyctl writes the original's
+    address into its commit messages, which clears `origin` if the address is its own.
+
+    Otherwise, `other` may be the original, or just a backup of `origin`. A backup would neither be
+    used as an upstream nor have commits of its own, so either fact makes the sign strong.
     """
-    if _commits_belong_in(other.git, other_tip, origin.addresses):
-        return None  # The commits name `origin` as their home, so `other` is the copy.
+    if _commit_messages_name_one_of(other.git, other_tip, origin.addresses):
+        return None  # `origin` is the original, and `other` is the copy.
 
     reason = f"the remote {other.name} has a branch {origin.branch_name}"
-    # The evidence is strong if `other` is clearly more than a backup of `origin`.
     has_extra_commits = not is_in_history(other.git, other_tip, of=origin.tip)
-    is_more_than_backup = other.is_upstream or has_extra_commits
-    return ForkSign(other.address, reason, is_strong=is_more_than_backup)
+    is_unlike_a_backup = other.is_upstream or has_extra_commits
+    return ForkSign(other.address, reason, is_strong=is_unlike_a_backup)
 
 
 def _latest_known_commit(git: Git, branch_name: str, *, may_ask_remote: bool) -> str | None:
@@ -210,7 +216,7 @@ def _latest_known_commit(git: Git, branch_name: str, *, may_ask_remote: bool) ->
     return remote.last_fetched_branches(git).tips.get(branch_name)
 
 
-def _commits_belong_in(git: Git, commit: str, addresses: list[GitAddress]) -> bool:
+def _commit_messages_name_one_of(git: Git, commit: str, addresses: list[GitAddress]) -> bool:
     """Return whether a commit's history says that the team's repository is at one of `addresses`.
 
     keyctl writes that repository's address into its commit messages, to tell it from a fork.

@@ -62,7 +62,7 @@ class GitStore(Store):
         # Set when the remote may be a fork, but the evidence is too weak to forbid writes.
         self._fork_warning: RepositoryDoubt | None = None
 
-        self._tip: str | None = None  # The branch's newest commit when it was last read.
+        self._last_read_commit: str | None = None  # The branch's newest commit, as last fetched.
         self._pushed_commit: str | None = None  # The commit that last wrote the lock.
         self._saved_state: bytes | None = None  # As it was last read or written.
         self._state_for_next_push: bytes | None = None  # What the next commit will hold.
@@ -77,8 +77,8 @@ class GitStore(Store):
     def read(self) -> bytes | None:
         """Read the state from its Git branch, and keep a copy to detect later edits by others."""
         with self._explaining_git_errors("read"):
-            self._tip = self._branch.tip()
-            self._saved_state = self._branch.read(self._tip, _STATE_FILE)
+            self._last_read_commit = self._branch.tip()
+            self._saved_state = self._branch.read(self._last_read_commit, _STATE_FILE)
 
         # Each renewal of the lock also commits the state file. Until `write` is called, those
         # commits must keep the content that was just read.
@@ -109,17 +109,23 @@ class GitStore(Store):
 
     @contextmanager
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
-        """Guard a `with` block that may write the state, and raise if another run has the lock.
+        """Run a `with` block that may write the state, while keeping other runs from writing it.
 
-        Taking the lock costs a Git push, so the lock is only taken once the block needs it.
-        `on_loss` is called if this run later loses the lock.
+        On entry, raise if the Git remote is the wrong repository, or if another run has the lock.
+        Taking the lock costs a push, so this method leaves that to the block's first write. On
+        exit, release the lock if the block took it. `on_loss` is called if the lock is lost
+        meanwhile.
+
+        keyctl's commit messages also give the repository's current address, by which keyctl tells
+        it from a fork. A block that wrote nothing made no commit, so a CI job may then push one
+        just to keep that address up to date.
         """
-        self._lease = None  # Becomes this run's hold on the lock, if the block takes the lock.
+        self._lease = None  # The block's first write sets this, when it takes the lock.
         self._lease_error = None
         self._on_lease_loss = on_loss
 
         existing_lock = self._fetch_lock()
-        self._require_team_repository()
+        self._refuse_fork_or_wrong_push_url()
         another_run_has_lock = is_in_force(existing_lock)
         if another_run_has_lock:
             raise locked_error(self.label, existing_lock)
@@ -130,10 +136,9 @@ class GitStore(Store):
             if self._lease is not None:
                 self._lease.release()
 
-        was_never_locked = existing_lock is None and self._lease is None
-        if was_never_locked:
-            # Every push saves this repository's address, but this run has pushed nothing.
-            self._try_to_record_ci_repository()
+        nobody_locked_branch = existing_lock is None and self._lease is None
+        if nobody_locked_branch:
+            self._try_to_save_ci_repository_address()
 
     def find_active_run(self) -> ActiveRun | None:
         return active_run_of(self._fetch_lock())
@@ -143,32 +148,37 @@ class GitStore(Store):
             return self._fork_warning  # Asking the other remotes has shown it already.
         with self._explaining_git_errors("read"):
             return self._repository_check.find_fork_warning(
-                self._tip, may_ask_remotes=may_ask_remotes
+                self._last_read_commit, may_ask_remotes=may_ask_remotes
             )
 
     def has_commits_missing_from(self, other: "GitStore") -> bool:
         """Return whether this branch has commits that another lacks, as both were last read."""
-        if self._tip is None:
+        if self._last_read_commit is None:
             return False
-        return not is_in_history(self._branch.git, self._tip, of=other._tip)
+        return not is_in_history(
+            self._branch.git, self._last_read_commit, of=other._last_read_commit
+        )
 
     def relocate(self, *, is_new_state: bool) -> str:
-        """Record that keyctl's state now belongs in the Git remote, and return a message to show.
+        """Declare the Git remote to be the team's own repository, and return a message to show.
 
-        A team runs this after moving to a new repository, which keyctl would otherwise mistake for
-        a fork. `is_new_state` allows a remote that has no state yet.
+        Say a team moves from old/keys to new/keys. keyctl's commit messages still name old/keys, so
+        keyctl mistakes new/keys for a fork. This method pushes a commit that names new/keys
+        instead. `is_new_state` allows a remote on which keyctl has saved nothing yet.
         """
         lock = self._fetch_lock()
         with self._explaining_git_errors("write"):
-            self._repository_check.refuse_wrong_push_url(self._tip)
+            self._repository_check.refuse_wrong_push_url(self._last_read_commit)
             new_location = self._repository_check.prepare_move_to_remote(
-                self._tip, is_new_state=is_new_state
+                self._last_read_commit, is_new_state=is_new_state
             )
             if new_location is None:  # There is nothing to move.
                 remote = self._branch.git.remote
                 return f"{remote} is already known as your team's repository for {self.label}."
-            if is_in_force(lock) or not self._push_record(new_location):
-                # Another run holds the lock, or has pushed since the branch was read.
+
+            lock_is_free = not is_in_force(lock)
+            was_pushed = lock_is_free and self._push_commit_naming_repository(new_location)
+            if not was_pushed:  # Another run has the lock, or has pushed since the branch was read.
                 raise locked_error(self.label, self._fetch_lock())
         return self._describe_move(new_location)
 
@@ -183,8 +193,8 @@ class GitStore(Store):
         return message
 
     def unlock(self) -> str:
-        self._fetch_lock()  # Reads the tip of the branch, whose record the next line checks.
-        self._require_team_repository()
+        self._fetch_lock()  # Reads the latest commit, whose message the next line checks.
+        self._refuse_fork_or_wrong_push_url()
         self.message = "keyctl: release the lock"
         return force_unlock(self, self.label)
 
@@ -193,10 +203,10 @@ class GitStore(Store):
         return self._fetch_lock()
 
     def _fetch_lock(self) -> StoredObject | None:
-        """Update `_tip` to the branch's latest commit, and return its lock file if it has one."""
+        """Update `_last_read_commit` from the remote, and return its lock file, if any."""
         with self._explaining_git_errors("read"):
             tip = self._branch.tip()
-            self._tip = tip
+            self._last_read_commit = tip
             if not tip:
                 return None
 
@@ -211,8 +221,7 @@ class GitStore(Store):
 
         To overwrite a lock, pass its commit as `replacing`. Pass None if there is no lock yet.
         """
-        last_read_commit = self._tip
-        parent = replacing or last_read_commit
+        parent = replacing or self._last_read_commit
         # Pushes are slow, so the same commit also saves any change to keyctl's state.
         return self._push_files(parent, lock_file=data, state_file=self._state_for_next_push)
 
@@ -266,29 +275,30 @@ class GitStore(Store):
         fork copies that address unchanged, which lets keyctl recognize the fork.
         """
         if home is None:
-            home = self._home_for_commit_after(parent)
+            home = self._original_repository_to_name_after(parent)
         if home:
             message = home.add_to_message(message)
         return self._branch.commit([parent], files, marked_to_skip_ci(message), self._now())
 
-    def _home_for_commit_after(self, parent: str | None) -> TeamRepository | None:
-        """Return the repository that a new commit should name as the state's home, if any.
+    def _original_repository_to_name_after(self, parent: str | None) -> TeamRepository | None:
+        """Return the repository that a new commit's message should name as the original, if any.
 
-        Usually the earlier commits name the home. If they do not, the Git remote may become the
-        home, unless it looks like a fork.
+        A fork copies commit messages unchanged, so an address in them lets keyctl tell the original
+        from a fork. A new commit repeats the address from the commits up to `parent`. If they have
+        none, it may name the Git remote, but never a remote that is suspected of being a fork.
         """
-        looks_like_fork = self._fork_warning is not None
-        if looks_like_fork:
-            return self._repository_check.inherit_team_repository(parent)
-        return self._repository_check.choose_team_repository(parent)
+        remote_may_be_fork = self._fork_warning is not None  # Set by the check before any write.
+        if remote_may_be_fork:
+            return self._repository_check.repository_named_by_earlier_commits(parent)
+        return self._repository_check.repository_named_earlier_or_remote(parent)
 
-    def _require_team_repository(self) -> None:
+    def _refuse_fork_or_wrong_push_url(self) -> None:
         """Raise if keyctl would read its state from a fork, or push it to the wrong repository."""
         # Drop the cached remotes, since they may change while a program uses keyctl.
         self._repository_check = RepositoryCheck(self._branch, self.label)
         self._check_for_fork()
         with self._explaining_git_errors("write"):
-            self._repository_check.refuse_wrong_push_url(self._tip)
+            self._repository_check.refuse_wrong_push_url(self._last_read_commit)
 
     def _check_for_fork(self) -> None:
         """Raise if the Git remote is probably a fork. On weaker evidence, only keep a warning."""
@@ -297,42 +307,54 @@ class GitStore(Store):
             raise KeyctlError(f"nothing was changed, because {warning.message}")
         self._fork_warning = warning
 
-    def _try_to_record_ci_repository(self) -> None:
-        """Record the address and ID of this CI job's repository on the state's branch, if needed.
+    def _try_to_save_ci_repository_address(self) -> None:
+        """Save the address and ID of this CI job's repository in a commit message, if they are new.
 
-        The ID lets keyctl tell a renamed repository from a fork. A failure is only a warning, since
-        the next run tries again.
+        Say old/keys is renamed to new/keys, while keyctl's commit messages still name old/keys.
+        That looks like a fork, unless the messages also give the repository's ID, which survives a
+        rename. Only a CI job knows the ID. A failure is just a warning, since the next run tries
+        again.
         """
         try:
-            if self._tip is None:
+            if self._last_read_commit is None:
                 return  # The branch does not exist yet.
-            record_is_outdated = self._repository_check.job_has_news_for_record(self._tip)
-            if record_is_outdated:
-                self._record_repository_if_unlocked()
+            messages_are_outdated = self._repository_check.ci_job_knows_newer_address_or_id(
+                self._last_read_commit
+            )
+            if messages_are_outdated:
+                self._name_repository_in_new_commit_if_unlocked()
         except KeyctlError as error:
             self._reporter.note(
                 f"warning: cannot record this job's repository with the state {self.label}: {error}"
             )
 
-    def _record_repository_if_unlocked(self) -> None:
-        """Push a commit whose message gives the current address and ID of the team's repository."""
+    def _name_repository_in_new_commit_if_unlocked(self) -> None:
+        """Push a commit whose message gives the current address and ID of the team's repository.
+
+        keyctl reads that message later, to tell the team's own repository from a fork. A run locks
+        the branch by committing a lock file, and this commit would delete that file. So push
+        nothing if the branch has a lock file.
+        """
+        # Fetching the lock also updates `_last_read_commit`, which the next statement needs.
         is_locked = self._fetch_lock() is not None
-        team_repository = self._repository_check.choose_team_repository(self._tip)
+        team_repository = self._repository_check.repository_named_earlier_or_remote(
+            self._last_read_commit
+        )
         if is_locked:
-            return  # Another run may be using the branch, and the push would remove its lock.
+            return  # Another run may be at work.
         if team_repository is None:
             return  # keyctl cannot tell which repository is the team's.
-        self._push_record(team_repository)
+        self._push_commit_naming_repository(team_repository)
 
-    def _push_record(self, record: TeamRepository) -> bool:
+    def _push_commit_naming_repository(self, record: TeamRepository) -> bool:
         """Push a commit that records the team's repository, and leaves the state as it is.
 
         Return False if someone else has pushed since the branch was last read. The commit drops
         any expired lock, because a lock's age counts from the branch's latest commit.
         """
         message = "keyctl: record the team's repository"
-        commit = self._commit(self._tip, {_LOCK_FILE: None}, message, home=record)
-        return self._branch.push(commit, self._tip)
+        commit = self._commit(self._last_read_commit, {_LOCK_FILE: None}, message, home=record)
+        return self._branch.push(commit, self._last_read_commit)
 
     def _take_lock(self) -> Lease:
         """Take the state's lock, and return the lease: this run's hold on that lock."""

@@ -70,38 +70,50 @@ class RepositoryCheck:
     ) -> RepositoryDoubt | None:
         """Return a warning if the Git remote seems to be a fork or mirror, or else None.
 
-        keyctl writes the address of the team's repository into its commit messages, and a fork
-        copies those messages unchanged. `tip` is keyctl's latest commit on the remote.
+        keyctl writes the address of the team's own repository into its commit messages, and a fork
+        copies them unchanged. Say the messages up to `tip`, keyctl's latest commit, name acme/keys.
+        If the remote is ann/keys, it is a copy.
+
+        If the messages raise no doubt, look for weaker signs, such as a second remote that is
+        called `upstream`. `may_ask_remotes` lets that search contact the other repositories.
         """
         if not self._remote_addresses:
             return None  # The remote's URL is not understood, so there is nothing to compare.
 
-        team_repository = self._fetch_team_repository(tip)
+        team_repository = self._find_repository_named_in_commits(tip)
         if team_repository and not self._remote_leads_to(team_repository, tip):
             return self._warning_about_copy_of(team_repository)
-        return self._warning_from_surroundings(
+        return self._warning_from_clone_or_ci_host(
             tip, team_repository, may_ask_remotes=may_ask_remotes
         )
 
-    def _warning_from_surroundings(
-        self, tip: str | None, team_repository: TeamRepository | None, *, may_ask_remotes: bool
+    def _warning_from_clone_or_ci_host(
+        self, tip: str | None, named_repository: TeamRepository | None, *, may_ask_remotes: bool
     ) -> RepositoryDoubt | None:
-        """Return a warning if the CI host or the user's clone suggests that the remote is a fork.
+        """Return a warning if the user's clone or the CI host suggests that the remote is a fork.
 
-        `team_repository` is set if keyctl's commits already vouch for the remote.
+        keyctl's commit messages name the repository in which it first ran. `named_repository` is
+        that repository, which the caller has found to be the remote, or None if the messages name
+        none. `tip` is keyctl's latest commit on the remote.
+
+        Say Ann first ran keyctl in her fork. The messages then name the fork, and only her clone's
+        other remotes can reveal the mistake. So outside CI, always examine the clone. In CI, trust
+        the messages, and ask whether the host lists a fork only if they name no repository.
         """
-        if self._ci_repository is None:
-            # Outside CI, always look, since the commits are wrong if keyctl first ran in a fork.
-            return self._warning_from_clone(tip, team_repository, may_ask_remotes=may_ask_remotes)
-        if team_repository is None:
+        if self._ci_repository is None:  # This run is outside CI.
+            return self._warning_from_clone(tip, named_repository, may_ask_remotes=may_ask_remotes)
+        if named_repository is None:
             return self._warning_from_ci_host(self._ci_repository, tip)
-        return None  # This CI job runs in the team's repository.
+        return None  # This CI job runs in the repository that the messages name.
 
     def refuse_fork(self, tip: str | None) -> None:
-        """Raise if keyctl's commits, up to `tip`, say that they belong in another repository.
+        """Raise if keyctl's commit messages name a repository other than the Git remote.
 
-        Call this again after a push. A new fork can take over a renamed repository's old address,
-        and the two look alike until one of them gets a new commit.
+        keyctl writes the address of the team's own repository into its commit messages, and a fork
+        copies them unchanged. `tip` is keyctl's latest commit on the remote.
+
+        Callers use this as a second check, after a push. A fork that took over a former address of
+        the team's repository passes the first check, as long as both have the same commits.
         """
         team_repository = read_team_repository(self._git, tip)
         if team_repository is None or not self._remote_addresses:
@@ -140,27 +152,32 @@ class RepositoryCheck:
             message += f" If {pushed.url} is, {self._how_to_use(pushed)}."
         return KeyctlError(sanitize(message))
 
-    def inherit_team_repository(self, parent: str | None) -> TeamRepository | None:
-        """Return the team's repository as named by the commits up to `parent`, if they name one.
+    def repository_named_by_earlier_commits(self, parent: str | None) -> TeamRepository | None:
+        """Return the repository that keyctl's commit messages name, for a new commit to repeat.
 
-        The result is for a new commit's message, so its address is brought up to date.
+        Each of keyctl's commit messages gives the address of the team's own repository, so that
+        keyctl can tell it from a fork. Say the commits up to `parent` name old/keys, and a CI job
+        finds that it was renamed to new/keys. The result then has the address new/keys. Return None
+        if the commits name no repository.
         """
         team_repository = read_team_repository(self._git, parent)
         if team_repository is None:
             return None
         return self._with_current_address(team_repository)
 
-    def choose_team_repository(self, parent: str | None) -> TeamRepository | None:
-        """Return the repository that a new commit's message should name as the team's, if any.
+    def repository_named_earlier_or_remote(self, parent: str | None) -> TeamRepository | None:
+        """Return the repository that a new commit's message should name as the original, if any.
 
-        Usually the earlier commits, up to `parent`, name one already. Otherwise choose the Git
-        remote, provided that its address is reliable.
+        A fork copies commit messages unchanged, so an address in them lets keyctl tell the team's
+        original repository from a fork. Usually the earlier commits, up to `parent`, name one
+        already. If they do not, take the Git remote for the original, provided that its address is
+        reliable.
         """
-        inherited = self.inherit_team_repository(parent)
-        if inherited is not None:
-            return inherited
+        named_earlier = self.repository_named_by_earlier_commits(parent)
+        if named_earlier is not None:
+            return named_earlier
         if self._is_remote_address_reliable(parent):
-            return self._describe_remote()
+            return self._location_of_remote()
         return None
 
     def _with_current_address(self, record: TeamRepository) -> TeamRepository:
@@ -175,34 +192,37 @@ class RepositoryCheck:
         repository_id = self._ci_repository.id or record.id
         return moved_record._replace(id=repository_id)
 
-    def job_has_news_for_record(self, tip: str) -> bool:
+    def ci_job_knows_newer_address_or_id(self, tip: str) -> bool:
         """Return whether this CI job knows an ID or an address that the branch's record lacks."""
         if self._ci_repository is None or self._ci_repository.id is None:
             return False
-        return self.choose_team_repository(tip) != read_team_repository(self._git, tip)
+        return self.repository_named_earlier_or_remote(tip) != read_team_repository(self._git, tip)
 
     def prepare_move_to_remote(
         self, tip: str | None, *, is_new_state: bool
     ) -> TeamRepository | None:
-        """Check that keyctl's state may move to the Git remote, and return the new location.
+        """Check that keyctl's state may move to the Git remote, and return the location to save.
 
-        For example, a team has moved from old/keys to new/keys, but keyctl's commit messages still
-        name old/keys. `tip` is keyctl's latest commit on the remote. Return None if no move is
-        needed, and raise if the real state seems to be elsewhere.
+        Say a team has moved from old/keys to new/keys, but keyctl's commit messages still name
+        old/keys. The result then names new/keys, unless old/keys has commits that the move would
+        lose. Return None if the messages name the remote already.
+
+        `tip` is keyctl's latest commit on the remote. If there is none, the user must confirm with
+        `is_new_state` that keyctl is starting afresh.
         """
         if not self._remote_addresses:
             raise KeyctlError(f"keyctl does not understand the URL of {self._git.remote}.")
         if tip is None:  # The remote has no state.
             self._require_brand_new_state(user_says_new=is_new_state)
 
-        old_location = self._fetch_team_repository(tip)
-        if old_location is None:  # No commit names a repository yet.
+        old_location = self._find_repository_named_in_commits(tip)
+        if old_location is None:  # There are no commits, or none of them names a repository.
             self._refuse_likely_fork(tip)
-            return self._describe_remote()
+            return self._location_of_remote()
         if self._remote_leads_to(old_location, tip):
             return None
 
-        self._refuse_to_leave_newer_state(old_location, tip)
+        self._refuse_if_old_repository_is_ahead(old_location, tip)
         return old_location.moved_to(self._remote_addresses[0])
 
     def _refuse_likely_fork(self, tip: str | None) -> None:
@@ -211,7 +231,7 @@ class RepositoryCheck:
         if warning and warning.stops_writes:
             raise KeyctlError(warning.message)
 
-    def _fetch_team_repository(self, tip: str | None) -> TeamRepository | None:
+    def _find_repository_named_in_commits(self, tip: str | None) -> TeamRepository | None:
         """Return the repository that keyctl's commit messages name as the team's, if they name one.
 
         `tip` is the latest commit of keyctl's branch, or None if the branch does not exist.
@@ -227,7 +247,7 @@ class RepositoryCheck:
         )
         return read_team_repository(self._git, tip)
 
-    def _describe_remote(self) -> TeamRepository:
+    def _location_of_remote(self) -> TeamRepository:
         """Return the address, ID and aliases of the repository that the Git remote leads to."""
         address, *other_addresses = self._remote_addresses
         if self._ci_repository:
@@ -276,28 +296,34 @@ class RepositoryCheck:
     def _remote_is_alias_of(self, repository: TeamRepository, remote_tip: str | None) -> bool:
         """Return whether the Git remote's URL is a second address that still leads to `repository`.
 
-        For example, old/keys was renamed to new/keys. The old address redirects to the new one,
-        until someone creates a fork named old/keys. `remote_tip` is the remote's latest commit.
+        Say old/keys was renamed to new/keys, and the remote still uses the old address. The host
+        redirects that address, so it counts as an alias. But if someone later creates a fork named
+        old/keys, the redirect ends. keyctl notices once the fork's latest commit (`remote_tip`)
+        differs from the latest commit at new/keys.
         """
         is_known_alias = any(alias.is_among(self._remote_addresses) for alias in repository.aliases)
         if not is_known_alias:
             return False
-        return not self._is_separate_from_remote(repository.address, remote_tip)
+        fork_took_over_alias = self._is_proven_separate_from_remote(repository.address, remote_tip)
+        return not fork_took_over_alias
 
-    def _is_separate_from_remote(self, address: GitAddress, remote_tip: str | None) -> bool:
+    def _is_proven_separate_from_remote(self, address: GitAddress, remote_tip: str | None) -> bool:
         """Return whether `address` and the clone's Git remote are surely two separate repositories.
 
-        Two addresses of one repository would show the same latest commit on keyctl's branch.
-        `remote_tip` is the commit that the remote showed earlier.
+        Two addresses of one repository show the same latest commit (the tip) on keyctl's branch.
+        Say the remote showed commit X earlier (`remote_tip`), and `address` now shows Y. Either
+        they are separate, or someone has just pushed Y to the one repository. So ask the remote
+        again: if it still shows X, they are separate.
         """
-        url = url_on_trusted_host(address, trusted=self._fetch_addresses[0])
+        # `address` comes from a commit message, so contact it only on the remote's own host.
+        remote_address = self._fetch_addresses[0]
+        url = url_on_trusted_host(address, trusted=remote_address)
         if url is None:
-            return False  # keyctl cannot safely contact `address`, so it cannot tell.
+            return False
 
         tip_at_address = self._ask_for_tip(url)
         if tip_at_address is None or tip_at_address == remote_tip:
             return False
-        # The difference proves nothing if someone has pushed since the remote was read.
         remote_tip_now = self._ask_for_tip(self._git.remote)
         return remote_tip_now == remote_tip
 
@@ -333,7 +359,7 @@ class RepositoryCheck:
             f"state has never existed, {how_to_start}."
         )
 
-    def _refuse_to_leave_newer_state(self, record: TeamRepository, tip: str | None) -> None:
+    def _refuse_if_old_repository_is_ahead(self, record: TeamRepository, tip: str | None) -> None:
         """Refuse to move the state to a new repository while the old repository has a newer state.
 
         `record` names the old repository. `tip` is the latest commit of the state's branch in the
@@ -460,14 +486,18 @@ class RepositoryCheck:
         return team_remote.how_to_use_repository(self._clone, address)
 
     def _name_or_url_of(self, address: GitAddress) -> str | None:
-        """Return what Git needs to reach a repository: a remote's name, or a URL on the same host.
+        """Return the remote name or the URL by which Git can reach the repository at `address`.
 
-        Return None if reaching it would mean contacting a host that the user has not set up.
+        Prefer a remote that the user's clone already has for it. Otherwise build a URL, but only if
+        `address` is on the same host as the remote that keyctl uses. Return None for any other
+        host, since the address may come from a commit message that anyone with push access could
+        write.
         """
         name = self._clone.find_remote(address)
         if name:
             return name
-        return url_on_trusted_host(address, trusted=self._fetch_addresses[0])
+        address_of_keyctls_remote = self._fetch_addresses[0]
+        return url_on_trusted_host(address, trusted=address_of_keyctls_remote)
 
     def _ask_for_tip(self, name_or_url: str) -> str | None:
         """Return the tip of the state's branch in a repository, or None if it shows none."""

@@ -53,15 +53,16 @@ def _age_since_split(
 ) -> Age:
     """Tell whether the checkout's copy of a file is up to date with a branch that it split from.
 
-    Suppose that the file said A at the split (`fork_point`), and the checkout changed it to B.
-    `other_version` is the hash of the file as the other branch has it now.
+    Say the file said A at the split (`fork_point`), and the checkout changed it to B. The newest
+    content that both sides have had is then A, or B if the other branch has merged that edit.
+    `other_version` is what the other branch has now. Each version is a hash of the content.
     """
-    shared_version = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
-    if shared_version == other_version:
-        return Age.CURRENT  # The other branch still has A.
-    if shared_version == version_at(git, fork_point, path):
-        return Age.BEHIND  # The other branch went from A to C.
-    return Age.SUPERSEDED  # The other branch merged B, and then went on to C.
+    newest_on_both = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
+    if newest_on_both == other_version:
+        return Age.CURRENT  # The other branch has A or B, and the checkout has seen both.
+    if newest_on_both == version_at(git, fork_point, path):
+        return Age.BEHIND  # Both had only A. The other branch went from A straight to a new C.
+    return Age.SUPERSEDED  # Both had B. The other branch merged B, and then went on to a new C.
 
 
 def version_at(git: Git, commit: str, path: str) -> str | None:

@@ -124,8 +124,12 @@ class Relay:
     def variables(self) -> dict[str, str]:
         """Return the environment variables that send Git's and ssh's terminal prompts to keyctl.
 
-        Both can run an "askpass" program to get a password. Prompts that already go to the user's
-        own askpass program must keep going there.
+        Git and ssh can get a password from an "askpass" program instead of the terminal. keyctl
+        sets its own program, but prompts that already go to the user's program must keep going
+        there. Two rules decide which prompts those are:
+
+        - At a terminal, ssh runs SSH_ASKPASS only if SSH_ASKPASS_REQUIRE is "prefer" or "force".
+        - Git runs GIT_ASKPASS if that is set, and falls back on SSH_ASKPASS.
         """
         users_program = os.environ.get("SSH_ASKPASS")
         if users_program and os.environ.get("SSH_ASKPASS_REQUIRE") in ("prefer", "force"):
@@ -133,8 +137,8 @@ class Relay:
 
         variables = {"SSH_ASKPASS": str(self._askpass_program), "SSH_ASKPASS_REQUIRE": "force"}
         if users_program:
-            # Only Git uses the user's program. Keep it so with GIT_ASKPASS, which Git prefers to
-            # the SSH_ASKPASS that was just replaced.
+            # Git could fall back on the user's SSH_ASKPASS, which the line above replaces. So give
+            # Git that program as GIT_ASKPASS, unless the user has set GIT_ASKPASS too.
             variables["GIT_ASKPASS"] = os.environ.get("GIT_ASKPASS", users_program)
         return variables
 

@@ -29,14 +29,18 @@ _GITHUB_USER_OR_TEAM = re.compile(f"@{_GITHUB_NAME}(?:/{_GITHUB_NAME})?")
 def plan(key_plan: Plan, sandbox: bool, *, is_for_review: bool = True) -> Page:
     """Render a plan as Markdown, for a comment on a pull request.
 
-    `sandbox` marks the title as that of a trial run against a simulated API. Pass
-    `is_for_review=False` if nobody will approve the plan from this page.
+    Some pipelines approve each key separately: after the merge, keyctl skips any key with an edit
+    that the reviewers did not see. For those pipelines, the comment includes a hidden list of the
+    edits that it shows, which keyctl reads back after the merge.
+
+    Pass `is_for_review=False` if nobody will approve the plan from this page. `sandbox` marks the
+    title as that of a trial run against a simulated API.
     """
     page = Page(plan_wording.summarize_plan(key_plan), sandbox)
     for paragraph in _plan_introduction(key_plan):
         page.add_paragraph(paragraph)
-    if is_for_review and key_plan.options.kind.applies_key_by_key:
-        # After the merge, keyctl reads this list back, and skips edits that reviewers did not see.
+    approves_each_key_separately = is_for_review and key_plan.options.kind.applies_key_by_key
+    if approves_each_key_separately:
         _add_hidden_list_of_edits(page, key_plan)
     _add_plan_sections(page, key_plan)
     return page
