@@ -76,14 +76,18 @@ class Ownership(NamedTuple):
         return f"a value for {quote_all(foreign_names)} that keyctl did not write"
 
     def _identifies_a_key(self, stored: StoredValues) -> bool:
-        """Return whether a stored secret says which API key it belongs to."""
+        """Return whether a stored secret has a key ID that shows whose secret it is.
+
+        keyctl asks this before it overwrites the secret, and normally believes any ID that it
+        finds. But say a key that keyctl stored here has leaked, and someone has blanked the secret
+        with "id": "REVOKED". That dummy could make the secret look like someone else's, and block
+        the urgent replacement. So after a leak, only the ID of an existing key counts.
+        """
         if not stored.has_default_layout:
             return False  # Only keyctl's default JSON layout is sure to include the key's ID.
 
-        user_passed_replace = self.may_reclaim
-        if user_passed_replace:
-            # The user wants this secret overwritten, even if it holds a dummy such as "id": "TODO".
-            # So believe the ID only if such a key really exists.
+        is_replacing_leaked_key = self.may_reclaim
+        if is_replacing_leaked_key:
             stored_key_id = stored.values_for("id")[0]
             return stored_key_id in self.live_key_ids
         return True
@@ -107,16 +111,20 @@ class Ownership(NamedTuple):
     ) -> Collection[str]:
         """Return the names of the fields in a stored secret that keyctl may overwrite.
 
-        Usually these are `written_names`, the fields that keyctl has written there before.
+        Usually these are `written_names`, the fields that keyctl has written there before. But
+        keyctl must not destroy someone else's credential (a key's ID and secret). It may overwrite
+        a credential that it recognizes. When it replaces a leaked key that it stored here itself,
+        it may also overwrite an unknown one, since someone may have blanked the leaked values by
+        hand.
         """
         credential_names = _names_of_id_and_secret(stored)
-        holds_credential = any(name in stored.values for name in credential_names)
-        user_passed_replace = self.may_reclaim
-        credential_is_ours = user_passed_replace or self._recognizes_key(stored)
+        has_credential = any(name in stored.values for name in credential_names)
+        is_replacing_leaked_key = self.may_reclaim
+        may_overwrite_credential = is_replacing_leaked_key or self._recognizes_key(stored)
 
-        if holds_credential and not credential_is_ours:
+        if has_credential and not may_overwrite_credential:
             return ()  # Someone else keeps their own key here, so touch nothing.
-        if credential_is_ours and not written_names:
+        if may_overwrite_credential and not written_names:
             # keyctl has never written here, as with an imported key. Any fields besides the
             # credential may be someone else's.
             return credential_names

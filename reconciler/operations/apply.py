@@ -118,28 +118,31 @@ def _suggest_target(refusal: Refused, workspace: Workspace, request: ApplyReques
 def _plan_and_confirm(
     workspace: Workspace, request: ApplyRequest, contexts: DeliveryContexts
 ) -> Planned:
-    """Make the plan, check it and show it. If the run is interactive, ask the user to confirm.
+    """Make a plan, show it, ask the user to confirm it if the run is interactive, and return it.
 
-    Return the plan to carry out, bundled with the inputs that it was checked against.
+    The result is a `Planned`, which bundles the plan with the API client and the checks' inputs.
+    Raise `Declined` if the user says no.
     """
-    unchecked, outdated_warnings = _plan_and_check_for_newer_manifest(workspace, request)
-    plan = _approve_and_check(unchecked, request, contexts)  # These are the automatic checks.
+    # This prints a warning at once if the team has a newer manifest in Git.
+    first_bundle, outdated_warnings = _plan_and_check_for_newer_manifest(workspace, request)
+    # Drop the changes that an earlier review did not cover, or that a safety check rejects.
+    checked_plan = _approve_and_check(first_bundle, request, contexts)
 
-    if request.confirm is None or not plan.has_changes:
-        _show(plan, workspace, request)
-        return unchecked._replace(plan=plan)
+    if request.confirm is None or not checked_plan.has_changes:
+        _show(checked_plan, workspace, request)
+        return first_bundle._replace(plan=checked_plan)
 
-    # Repeat any warning about an outdated manifest, since a long plan pushes it off the screen.
-    plan = plan.with_diagnostics(outdated_warnings)
-    _show(plan, workspace, request)
-    if not request.confirm(plan):
+    # Show the warning about the manifest again, since a long plan pushes it off the screen.
+    checked_plan = checked_plan.with_diagnostics(outdated_warnings)
+    _show(checked_plan, workspace, request)
+    if not request.confirm(checked_plan):
         raise Declined
 
-    # The user may have taken hours to confirm, so make sure that the plan still holds.
+    # The user may have taken hours to confirm, so make sure that nothing has changed.
     return _plan_again(
         workspace,
-        unchecked_plan=unchecked.plan,
-        shown_plan=plan,
+        unchecked_plan=first_bundle.plan,
+        shown_plan=checked_plan,
         request=request,
         contexts=contexts,
     )
@@ -169,31 +172,39 @@ def _plan_again(
     request: ApplyRequest,
     contexts: DeliveryContexts,
 ) -> Planned:
-    """Plan and check a second time, because keys may have changed while the user read the plan.
+    """Plan afresh after the user has confirmed, and raise if the work is no longer the same.
 
-    Raise if the result differs from the first time. `unchecked_plan` is the first plan before its
-    checks, and `shown_plan` is what the user saw after them.
+    Say keyctl made `unchecked_plan`, its safety checks removed some changes, and the user confirmed
+    the rest, `shown_plan`. Keys may have changed while the user was reading. So keyctl repeats both
+    steps, and compares each result with its counterpart from the first time.
     """
-    replanned = _plan_as_reviewed(workspace, ReviewedPlan.from_plan(unchecked_plan))
-    fresh_plan = _approve_and_check(replanned, request, contexts)
-    _refuse_unconfirmed_work(shown_plan, fresh_plan)
-    return replanned._replace(plan=fresh_plan)
+    # Step 1: plan again. The result is not checked yet, so it must match the unchecked plan.
+    expected_plan = ReviewedPlan.from_plan(unchecked_plan)
+    replanned = _plan_as_reviewed(workspace, expected_plan)
+
+    # Step 2: check again. The checks must still remove what they removed from the shown plan.
+    rechecked_plan = _approve_and_check(replanned, request, contexts)
+    _refuse_unconfirmed_work(shown_plan, rechecked_plan)
+    return replanned._replace(plan=rechecked_plan)
 
 
 def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
-    """Reduce an unreviewed plan from an outdated manifest to its deletions of revoked keys.
+    """Return the plan with only the work that is safe to do from an outdated manifest.
 
-    The other work could undo newer edits, so it is skipped, with `explanation` as the reason. Raise
-    if that leaves nothing to apply.
+    Say a colleague has pushed a newer manifest, and this run applies the old one without a review.
+    Its changes could undo the colleague's edits, so they are skipped, with `explanation` as the
+    reason. Only the deletion of a revoked key stays, since that is right whatever the manifest
+    says. Raise if there is work to skip and no such deletion.
     """
-    work_to_skip = _work_that_depends_on_manifest(plan)
-    has_work_left = any(_only_deletes_revoked_key(change, plan) for change in plan.changes)
-    if work_to_skip and not has_work_left:
+    work_to_skip = _work_that_depends_on_manifest(plan)  # Everything but those deletions.
+    has_safe_deletion = any(_only_deletes_revoked_key(change, plan) for change in plan.changes)
+    if work_to_skip and not has_safe_deletion:
         raise KeyctlError(
             f"nothing was applied, because nobody has reviewed this plan, and {explanation} To "
             "apply the older manifest on purpose, review its plan and pass the digest to --expect."
         )
-    return plan.with_work_held(work_to_skip, reasons=dict.fromkeys(work_to_skip, explanation))
+    reasons_for_skipping = dict.fromkeys(work_to_skip, explanation)
+    return plan.with_work_held(work_to_skip, reasons=reasons_for_skipping)  # Held means skipped.
 
 
 def _work_that_depends_on_manifest(plan: Plan) -> dict[str, list[Change]]:
@@ -297,21 +308,31 @@ def _plan_as_reviewed(workspace: Workspace, reviewed: ReviewedPlan) -> Planned:
 def _approve_and_check(planned: Planned, request: ApplyRequest, contexts: DeliveryContexts) -> Plan:
     """Return the part of a plan that matches any earlier review and passes the last checks.
 
-    Raise if the apply must not go ahead at all.
+    Both steps are automatic, and ask the user nothing. Either raises if the apply must not go ahead
+    at all.
     """
     inputs = planned.check_inputs._replace(contexts=contexts)
-    plan = _limit_to_reviewed_changes(planned.plan, inputs.workspace, request)
+    plan = _enforce_review_and_record_digest(planned.plan, inputs.workspace, request)
     plan = _run_last_checks(plan, inputs, request.flags)
-    return _without_empty_first_state(plan)
+    # A first run with nothing to do must not create a state (keyctl's record of its keys).
+    # An empty state would keep later runs from noticing that the real one is missing.
+    return _avoid_saving_empty_state(plan)
 
 
-def _limit_to_reviewed_changes(plan: Plan, workspace: Workspace, request: ApplyRequest) -> Plan:
-    """Make sure that a plan does only what was reviewed, if there was a review, and return it."""
+def _enforce_review_and_record_digest(
+    plan: Plan, workspace: Workspace, request: ApplyRequest
+) -> Plan:
+    """Return the plan limited to what people have reviewed, and labelled with its hash (digest).
+
+    A review can take two forms. A user may pass the digest of a plan that they have read to
+    `--expect`, and keyctl then raises if this plan differs. Or a CI job may supply a filter, which
+    drops each change that nobody has reviewed.
+    """
     _require_expected_plan(plan, workspace, request)
-    # The apply's result reports this hash of the plan, even if some changes are skipped later.
+    # Record the digest for the final report now, because dropping changes would alter it.
     plan = replace(plan, accepted_digest=_digest_to_report(plan, request))
 
-    drop_unreviewed_changes = request.approve  # Only a CI job supplies this function.
+    drop_unreviewed_changes = request.approve  # The CI job's filter, or None.
     if drop_unreviewed_changes:
         return drop_unreviewed_changes(plan)
     return plan
@@ -324,13 +345,15 @@ def _run_last_checks(plan: Plan, inputs: CheckInputs, flags: ApplyFlags) -> Plan
     the stores to which secrets will be written.
     """
     if plan.options.kind.is_rotate_command:
-        plan = _with_running_key_identified(plan, inputs.workspace)
+        # `keyctl rotate` also tests the stores of keys that it leaves unchanged. Its advice about a
+        # problem there must not lock keyctl out, so it needs to know which key keyctl logs in with.
+        plan = _with_login_key_identified(plan, inputs.workspace)
 
-    consent = _consent_from_flags(inputs.workspace, flags)
-    return run_checks(plan, inputs._replace(consent=consent), When.BEFORE_APPLY)
+    granted_permissions = _consent_from_flags(inputs.workspace, flags)
+    return run_checks(plan, inputs._replace(consent=granted_permissions), When.BEFORE_APPLY)
 
 
-def _without_empty_first_state(plan: Plan) -> Plan:
+def _avoid_saving_empty_state(plan: Plan) -> Plan:
     """Return the plan with nothing to save, if there is no state yet and no change to record.
 
     A merge in which every key is held would otherwise save its approvals. That state would have no
@@ -370,7 +393,7 @@ def _require_expected_plan(plan: Plan, workspace: Workspace, request: ApplyReque
     raise StalePlan([cause])
 
 
-def _with_running_key_identified(plan: Plan, workspace: Workspace) -> Plan:
+def _with_login_key_identified(plan: Plan, workspace: Workspace) -> Plan:
     """Return the plan with the ID of the API key that keyctl is running with filled in.
 
     The checks of `keyctl rotate` need that ID, but a plan without changes may not have it yet.

@@ -109,12 +109,16 @@ def _handles_with_blocked_work(plan: Plan) -> set[str]:
 def _handles_needing_consent(plan: Plan) -> set[str]:
     """Name the keys that a CI job would refuse to change without a person's explicit consent.
 
-    For example, re-enabling a disabled key needs --allow-reenable, because the key may have leaked.
+    Say `keyctl check` is about to advise "run the apply job" to fix a key. That advice is useless
+    if the job would refuse, for example to re-enable a key that may have leaked. A missing
+    `--allow-command` does not count as a refusal, because the advice itself tells the user to add
+    that flag where it is needed.
     """
-    # Assume that the job has --allow-command, since keyctl's suggested fix can include that flag.
-    consent = Consent(permissions=frozenset([Permission.RUN_COMMAND]), in_pipeline=True)
+    assumed_job_permissions = Consent(
+        permissions=frozenset([Permission.RUN_COMMAND]), in_pipeline=True
+    )
     handles: set[str] = set()
-    for error in check_consent(plan, consent):
+    for error in check_consent(plan, assumed_job_permissions):
         handles.update(error.handles)
     return handles
 

@@ -98,16 +98,21 @@ def _fit_into_quota(plan: Plan, inputs: CheckInputs) -> Plan:
 
 
 def _with_deletes_for_room(plan: Plan, inputs: CheckInputs) -> Plan:
-    """Return the plan with any deletes of old keys that its new keys need to fit the key quota."""
+    """Return the plan with any deletes of old keys that its new keys need to fit the key quota.
+
+    Say the organization is at its limit on keys, so keyctl adds the delete of an old key. That key
+    may be on the access list of a Query API endpoint, so keyctl checks those lists again. It keeps
+    the warnings, but discards the errors on purpose: an error would stop the whole plan over a
+    delete that keyctl added by itself.
+    """
     plan = room.with_room_for_new_keys(plan, inputs.quota)
     if not any(change.only_makes_room for change in plan.changes):
         return plan
 
-    # A deleted key may be on the access list of a Query API endpoint, so check those lists again.
     findings = list(endpoints.check_bindings(plan, inputs.manifest))
-    errors = errors_in(findings)
-    warnings = [finding for finding in findings if finding not in errors]
-    return plan.with_diagnostics(warnings)  # These extra deletes must never stop the plan.
+    errors_to_discard = errors_in(findings)
+    warnings = [finding for finding in findings if finding not in errors_to_discard]
+    return plan.with_diagnostics(warnings)
 
 
 def _check_quota(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnostic]:
@@ -192,21 +197,23 @@ def _warn_about_shared_keys(plan: Plan, inputs: CheckInputs) -> Iterable[Diagnos
 
 
 def _warn_about_flags_for_apply(plan: Plan, inputs: CheckInputs) -> Iterator[Diagnostic]:
-    """Warn the reviewer of each flag that the apply will need, such as `--allow-reenable`.
+    """Tell a plan's reviewer about each flag that the apply will need, such as `--allow-reenable`.
 
-    In strict mode, a missing flag is an error if the CI job's apply is sure to fail without it.
+    Each missing flag is normally just a warning, since the user can still pass it to the apply. In
+    strict mode, a flag without which CI's apply job is sure to fail is reported as an error, so
+    that the reviewer finds out before the merge.
     """
-    missing_flag_errors = _find_missing_flags(plan, inputs.consent)
+    all_missing_flags = _find_missing_flags(plan, inputs.consent)
 
-    errors_to_keep = []
+    fatal_missing_flags = []
     if inputs.strict:
-        errors_to_keep = _errors_sure_to_fail_apply(plan, inputs.consent)
+        fatal_missing_flags = _errors_sure_to_fail_apply(plan, inputs.consent)
 
-    for error in missing_flag_errors:
-        if error in errors_to_keep:
-            yield error
+    for missing_flag in all_missing_flags:
+        if missing_flag in fatal_missing_flags:
+            yield missing_flag
         else:
-            yield warning(error.message)
+            yield warning(missing_flag.message)
 
 
 def _find_missing_flags(plan: Plan, allowed: Consent) -> list[Diagnostic]:
@@ -312,9 +319,18 @@ CHECKS: tuple[Precondition | Guard | Notice | Adjustment, ...] = (
 
 
 def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
-    """Run each check that applies at the stage `when`, and return the plan with the results."""
+    """Run each check that applies at the stage `when`, and return the plan with the results.
+
+    Most checks are guards, which look for unsafe changes. Say a guard rejects a change to key A.
+    keyctl skips that change if the rest may go ahead without it, and otherwise adds an error to the
+    plan.
+
+    Just before an apply, such an error cancels everything except the revocation of leaked keys. A
+    revocation may have relied on a cancelled change, so all the guards so far must then run again
+    on what is left.
+    """
     checks_for_stage = [check for check in CHECKS if when in check.when]
-    guards_so_far: list[holds.FindDiagnostics] = []
+    guards_to_rerun: list[holds.FindDiagnostics] = []
     for check in checks_for_stage:
         if isinstance(check, Precondition):  # It raises to stop the whole run.
             check.require(plan, inputs)
@@ -322,17 +338,18 @@ def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
             plan = check.adjust(plan, inputs)
         elif isinstance(check, Notice):  # It only adds messages.
             plan = _with_notices(plan, list(check.find(plan, inputs)))
-        else:  # It is a guard, which removes unsafe changes or adds errors.
+        else:  # It is a guard.
             guard = partial(_run_guard, check, inputs)
-            guards_so_far.append(guard)
-            plan = holds.hold_rejected_work(plan, [guard])
+            guards_to_rerun.append(guard)
+            plan = holds.hold_rejected_work(plan, [guard])  # Skips changes, or adds errors.
             if when is When.BEFORE_APPLY:
-                # After an error, only the revocation of leaked keys may still be applied.
-                plan = _keep_revocations_or_refuse(plan, guards_so_far)
+                plan = _keep_only_revocations_if_errors(plan, guards_to_rerun)
     return plan
 
 
-def _keep_revocations_or_refuse(plan: Plan, guards_so_far: Sequence[holds.FindDiagnostics]) -> Plan:
+def _keep_only_revocations_if_errors(
+    plan: Plan, guards_so_far: Sequence[holds.FindDiagnostics]
+) -> Plan:
     """If the plan has errors, reduce it to the changes that revoke keys, or else raise `Refused`.
 
     A leaked key must not keep working because of an error about another key. The guards run again

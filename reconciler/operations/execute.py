@@ -61,17 +61,19 @@ def execute(
 
 
 def _prepare_to_save(workspace: Workspace, planned: Planned, contexts: DeliveryContexts) -> Journal:
-    """Get ready to save the state during an apply, and return its working copy (the journal).
+    """Return the working copy (journal) of keyctl's state, ready to be saved during an apply.
 
-    This sets the Git commit message, and notes in the state which organization and API key this
-    run uses. In a CI job, it raises now if the repository would reject the job's commits.
+    First set the Git commit message. Then, only if the run will have something to save, note in the
+    state which organization and API key the run uses. In that case a CI job also raises now, before
+    any key changes, if the repository would reject its commits.
     """
     plan = planned.plan
     journal = Journal(workspace.store, plan.state_to_save)
-    _set_commit_message(workspace, plan, outcomes=())  # No change has run yet, so none has ended.
+    # The message describes only the plan for now. The results are added after the run.
+    _set_commit_message(workspace, plan, outcomes=())
     if _will_write_state(plan):
-        running_key_id = _managed_running_key_id(workspace, plan)
-        journal.bind_to_organization(planned.cloud.organization_id, running_key_id)
+        login_key_id = _managed_running_key_id(workspace, plan)
+        journal.bind_to_organization(planned.cloud.organization_id, login_key_id)
         _check_that_pipeline_can_push(workspace, plan, contexts)
     return journal
 

@@ -129,26 +129,33 @@ def _write_without_pipeline(
     )
 
 
-def _draft_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
-    """Draft the text of a manifest that imports the organization's keys.
+def _draft_manifest(workspace: Workspace, is_sandbox: bool) -> _ManifestDraft:
+    """Draft the text of a manifest that imports the organization's keys, for `keyctl init`.
 
-    If `sandbox` is true, the text notes that the keys come from a local imitation of the API.
+    If the user has a manifest already, `init` keeps it. The draft is then only compared with that
+    file, so that `init` can say whether the file is up to date.
+
+    If `is_sandbox` is true, the text notes that the keys come from a local imitation of the API.
     """
     manifest_exists = bool(workspace.manifest.text)
     if manifest_exists:
-        return _draft_for_comparison(workspace, sandbox)
-    return _draft_new_manifest(workspace, sandbox)
+        return _draft_to_compare_with_existing_file(workspace, is_sandbox)
+    return _draft_new_manifest(workspace, is_sandbox)
 
 
-def _draft_for_comparison(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
-    """Draft a manifest that serves only to tell whether the user's existing one is up to date.
+def _draft_to_compare_with_existing_file(workspace: Workspace, is_sandbox: bool) -> _ManifestDraft:
+    """Draft the manifest that `keyctl init` would write if the user did not have one already.
 
-    `keyctl init` never overwrites a manifest, so there is no summary of imported keys to print.
+    `init` keeps the user's file, and calls it up to date if it equals this draft. The draft is
+    never written, so its summary (normally ", with 3 keys to import") is empty.
+
+    `is_sandbox` is true if the keys come from a local imitation of the API.
     """
     no_managed_keys = State()  # List every key, including those that keyctl manages already.
     candidates = reports.find_import_candidates(workspace, no_managed_keys)
-    text = _render_manifest(workspace, candidates, sandbox)
-    return _ManifestDraft(text, summary="", organization=candidates.live)
+    text = _render_manifest(workspace, candidates, is_sandbox)
+    organization_from_api = candidates.live
+    return _ManifestDraft(text, summary="", organization=organization_from_api)
 
 
 def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:

@@ -106,37 +106,43 @@ def _describe_keys_left_behind(workspace: Workspace, key_ids: Mapping[str, str])
 
 
 def _git_has_state_to_restore(workspace: Workspace, live: LiveOrganization) -> bool:
-    """Return whether Git's history has a lost state that the user should restore.
+    """Return whether Git's history has a copy of the lost state that the user should restore.
 
-    The state is keyctl's record of its keys. An earlier one is worth restoring if any of its keys
-    still exists, because a new, empty state would not manage that key.
+    The state is keyctl's record of its keys. Say it is gone, but an old commit has a copy that
+    lists key A. If the user has since edited the manifest to import A, they are starting again on
+    purpose, and need no copy. Otherwise the copy is worth restoring as long as A exists, because a
+    new, empty state would not manage A.
     """
-    earlier = _find_state_in_git(workspace)
-    if earlier is None:
+    copy_in_git = _find_state_in_git(workspace)
+    if copy_in_git is None:
         return False
     try:
-        earlier_state = document.decode(earlier.content, workspace.store.label)
+        earlier_state = document.decode(copy_in_git.content, workspace.store.label)
     except KeyctlError:
         return False  # A state that cannot be read is not worth restoring.
 
     earlier_keys = earlier_state.current_keys().values()
-    if _imports_key_that_keyctl_created(workspace.manifest, earlier_keys):
-        # Nobody imports a key that the state still has. So the manifest's author knows that the
-        # state is lost, and is starting again on purpose.
+    user_is_starting_again = _imports_key_that_keyctl_created(workspace.manifest, earlier_keys)
+    if user_is_starting_again:
         return False
     return any(key.id in live.keys for key in earlier_keys)
 
 
-def _imports_key_that_keyctl_created(manifest: Manifest, records: Iterable[KeyRecord]) -> bool:
-    """Return whether the manifest imports a key that `records` show keyctl to have created.
+def _imports_key_that_keyctl_created(manifest: Manifest, lost_records: Iterable[KeyRecord]) -> bool:
+    """Return whether the manifest asks to import a key that keyctl itself once created.
 
-    Such a key needs importing only after keyctl has lost its state. A key that was made elsewhere
-    proves nothing, because its `importId` may have been in the manifest all along.
+    Say keyctl created key A, and then its state file was lost. `lost_records` come from an old copy
+    of that file in Git's history. If the manifest now has an `importId` for A, its author must have
+    noticed the loss, because A needed no import before.
+
+    A key that was made outside keyctl does not count, since its `importId` may date from before the
+    loss.
     """
     ids_to_import = {key.import_id for key in manifest.keys.values()}
-    for record in records:
-        was_created_by_keyctl = record.receipt is None or not record.receipt.imported
-        if was_created_by_keyctl and record.id in ids_to_import:
+    for record in lost_records:
+        # keyctl marks each key that it imports, in `receipt`. It created every unmarked key itself.
+        is_marked_as_imported = record.receipt is not None and record.receipt.imported
+        if not is_marked_as_imported and record.id in ids_to_import:
             return True
     return False
 

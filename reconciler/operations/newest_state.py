@@ -53,7 +53,13 @@ def _read_team_state_if_newer(
 ) -> State | None:
     """Return the state in the team's Git repository if it is newer than a fork's, or else None.
 
-    `is_remote_certain` is false if keyctl has only guessed that `team_remote` is the team's.
+    Each save of the state raises its serial number, so a higher serial is newer. But say that since
+    the fork, the team has saved once and the fork twice. The fork has the higher serial, and still
+    lacks the team's save. So the team's state also counts as newer if it has commits that the fork
+    lacks.
+
+    That second test needs `is_remote_certain`. If keyctl has only guessed that `team_remote` is the
+    team's, the extra commits could be anyone's.
     """
     from reconciler.state.git import GitStore
     from reconciler.system.remote import PATIENCE as REMOTE_TIMEOUT
@@ -61,17 +67,16 @@ def _read_team_state_if_newer(
     fork_store = workspace.store
     assert isinstance(fork_store, GitStore)
 
-    backend = fork_store.label  # Such as `git:prod`. It is the same in both repositories.
+    # Read the state from the same place in the team's repository.
+    backend = fork_store.label  # Such as `git:prod`.
     git = workspace.environment.git.with_remote(team_remote).with_timeout(REMOTE_TIMEOUT)
     team_store = GitStore(backend, git, clock.now, workspace.reporter)
     team_state = document.decode(team_store.read(), backend)
     workspace.require_same_organization(team_state, backend)
 
-    if team_state.serial > fork_state.serial:  # The serial rises with each save of the state.
+    if team_state.serial > fork_state.serial:
         return team_state
 
-    # The fork's own saves can hide that it is behind, so also look for commits that the fork lacks.
-    # A wrongly guessed remote could have such commits too, so the remote must be certain.
     if is_remote_certain and team_store.has_commits_missing_from(fork_store):
         return team_state
     return None

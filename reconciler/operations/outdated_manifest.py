@@ -182,21 +182,25 @@ def _compare_with_branch(
 ) -> Comparison | None:
     """Describe how the manifest at `path` is behind a remote branch, or return None if it is not.
 
+    Being behind always gives a warning. For some branches, it also blocks an apply that nobody has
+    reviewed. For others it must not: a CI job may be applying an older tag on purpose, for example.
+
     `tip` is the branch's latest commit.
     """
     remote.download_history(git, branch=branch.name, commit=tip)
-    remedy = _remedy_if_behind(environment, git=git, path=path, team_branch=branch.name, tip=tip)
-    if remedy is None:
-        return None
+    how_to_catch_up = _remedy_if_behind(
+        environment, git=git, path=path, team_branch=branch.name, tip=tip
+    )
+    if how_to_catch_up is None:
+        return None  # The manifest is not behind.
 
     message = _describe_outdated_manifest(
-        environment.file, remote_name=git.remote, branch=branch, remedy=remedy
+        environment.file, remote_name=git.remote, branch=branch, remedy=how_to_catch_up
     )
-    if branch.is_binding:
-        # Being behind this branch blocks an apply that nobody has reviewed.
-        return Comparison(is_outdated=True, message=message)
-    # Only warn. For example, a CI job may be applying an older tag on purpose.
-    return Comparison(message=message)
+    must_block_apply = branch.is_binding
+    if must_block_apply:
+        return Comparison(is_outdated=True, message=message)  # This flag blocks the apply.
+    return Comparison(message=message)  # This only warns.
 
 
 def _remedy_if_behind(
@@ -204,16 +208,19 @@ def _remedy_if_behind(
 ) -> str | None:
     """Tell the user how to get the newer manifest on `team_branch`, or return None if it has none.
 
+    A pull is usually enough. But say the user's own branch added a role and was squash-merged, and
+    the team then removed that role. Git does not link a squashed commit to the user's branch, so a
+    pull would treat the role as the user's new edit, and keep it. That user must switch branches.
+    Lastly, the file may be up to date while the copy in memory is not.
+
     `path` is the manifest's path in the repository, and `tip` is the team's latest commit.
     """
     age = file_history.age_of_file(git, path, other_commit=tip)
     if age is Age.BEHIND:
         return f"Pull first: `{_pull_command(git, team_branch)}`."
 
-    # For example, the user's own branch added a role, and was squash-merged. The team then removed
-    # that role. A pull into the user's branch would keep the role.
-    was_merged_and_then_changed = age is Age.SUPERSEDED
-    if was_merged_and_then_changed:
+    was_squashed_and_then_changed = age is Age.SUPERSEDED
+    if was_squashed_and_then_changed:
         return (
             "This branch was merged already, and a pull would keep edits that your team has "
             f"changed since. Switch to {team_branch}, and pull there."

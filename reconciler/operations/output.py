@@ -157,13 +157,15 @@ def _confirm_with_api(workspace: Workspace, state: State, key: _RecordedKey) -> 
 
 
 def _refuse_if_newer_key_exists(state: State, live: LiveOrganization, key: _RecordedKey) -> None:
-    """Raise if the API lists a key that has replaced `key`, and that the state does not know."""
+    """Raise if the API lists a key that has replaced `key`, and that the state does not know.
+
+    Say a colleague rotated key A to key B, and this user has not pulled the updated state file.
+    `keyctl output` would then print the secret of A, which is being retired.
+    """
     no_manifest = Manifest(keys={})  # Only the state and the API's keys are compared.
     state_with_live_keys, _ = build_prior_state(no_manifest, state, live)
-    # This looks for the newer key, and returns None if there is none.
-    newer_key_message = withheld_credential.explain_outdated_state(
-        key.handle, key.record, state_with_live_keys
-    )
+    find_and_describe_newer_key = withheld_credential.explain_outdated_state
+    newer_key_message = find_and_describe_newer_key(key.handle, key.record, state_with_live_keys)
     if newer_key_message is not None:
         raise KeyctlError(newer_key_message)
 

@@ -42,7 +42,7 @@ class _WorkflowSecrets:
     def __init__(self, environment: Environment) -> None:
         self._environment = environment
 
-    def are_written_for(self, job: _Job, destinations: Iterable[Destination]) -> bool:
+    def job_logs_in_from_any(self, job: _Job, destinations: Iterable[Destination]) -> bool:
         """Return whether any of these destinations is where a job gets its API key from."""
         return any(
             destination.kind == "github" and self._job_that_signs_in_with(destination) is job
@@ -67,17 +67,18 @@ class _WorkflowSecrets:
         return None
 
     def _jobs_by_secret_name(self) -> dict[str, _Job]:
-        """Map the GitHub secrets that only keyctl's workflows use to the CI job that reads each.
+        """Map each GitHub secret name that belongs to just one of keyctl's CI jobs to that job.
 
-        For prod.yaml, these are CLICKHOUSE_PROD_READ_KEY and CLICKHOUSE_PROD_ADMIN_KEY.
+        For the manifest prod.yaml, the plan job reads CLICKHOUSE_PROD_READ_KEY, and the apply job
+        reads CLICKHOUSE_PROD_ADMIN_KEY. For the default manifest, keys.yaml, only the plan job is
+        listed. Its apply job reads a secret whose name other applications use too, so that name
+        does not identify the job.
         """
         names = self._names
         jobs = {names.variable("CLICKHOUSE", "READ_KEY"): _Job.PLAN}
 
-        # The apply job of the default manifest, keys.yaml, has no secret name of its own. It reads
-        # CLICKHOUSE_CLOUD_API_KEY, which other applications use too.
-        short_manifest_name = names.slug  # "prod" for prod.yaml, and empty for keys.yaml.
-        if short_manifest_name:
+        is_default_manifest = not names.slug  # The slug is "prod" for prod.yaml.
+        if not is_default_manifest:
             jobs[names.variable("CLICKHOUSE", "ADMIN_KEY")] = _Job.APPLY
         return jobs
 
@@ -150,14 +151,22 @@ def find_own_keys(workspace: Workspace, plan: Plan) -> list[OwnKey]:
 
 
 def _own_keys_in_plan_job(workspace: Workspace, plan: Plan, job_keys: _JobKeys) -> list[OwnKey]:
-    """List the API keys that keyctl's CI jobs sign in with, when this run is the plan job.
+    """Guess which API keys keyctl's two CI jobs log in with, as seen from a pull request.
 
-    Each key is a guess, so an `OwnKey` holds a set of candidate IDs.
+    This run is the plan job, which previews a pull request with a read-only key. After the merge,
+    the apply job will run with an admin key. keyctl wants to warn if the plan would lock out either
+    job.
+
+    `job_keys` has a first guess for each job, as a set of possible key IDs. This adds one more clue
+    to each guess.
     """
     # Assume that the next apply will use the same key as the last one.
     last_apply_ids = plan_reads.last_applying_key_ids(plan.stored_state)
-    apply_job_key = _with_more_candidates(job_keys.apply_job, last_apply_ids)
-    plan_job_key = _with_more_candidates(job_keys.plan_job, _guess_key_of_this_run(workspace, plan))
+    apply_job_key = _add_possible_ids(job_keys.apply_job, last_apply_ids)
+
+    ids_of_this_run = _guess_key_of_this_run(workspace, plan)
+    plan_job_key = _add_possible_ids(job_keys.plan_job, ids_of_this_run)
+
     if apply_job_key.key_ids:
         return [apply_job_key, plan_job_key]
     # Nothing identifies the apply job's key, so it could be any admin key.
@@ -168,7 +177,7 @@ def _own_keys_in_apply_job(workspace: Workspace, plan: Plan, job_keys: _JobKeys)
     """List the API keys that keyctl signs in with, when this run is the CI job that applies."""
     # Whichever key this run may be using is also a candidate for the apply job's key.
     ids_of_this_run = _guess_key_of_this_run(workspace, plan)
-    apply_job_key = _with_more_candidates(job_keys.apply_job, ids_of_this_run)
+    apply_job_key = _add_possible_ids(job_keys.apply_job, ids_of_this_run)
     return [_running_key(plan), apply_job_key, job_keys.plan_job]
 
 
@@ -184,19 +193,23 @@ def _running_key(plan: Plan) -> OwnKey:
 
 
 def _key_of_last_apply(plan: Plan, apply_job_key: OwnKey) -> OwnKey:
-    """Describe the API key that keyctl signed in with during the last apply."""
+    """Describe the API key that keyctl logged in with during the last apply.
+
+    keyctl uses this to warn if a plan would lock out whoever ran that apply. Say the last apply ran
+    with key A, and the plan rotates A. That is harmless if the new key is written to the secrets of
+    CI's apply job, provided that this job ran the last apply. keyctl assumes that it did, and so
+    copies from `apply_job_key` which manifest entries write to those secrets.
+    """
     description = "the key that the last apply ran with"
     key_ids = plan_reads.last_applying_key_ids(plan.stored_state)  # One ID, or none if unknown.
     if not key_ids:
-        return OwnKey(description, key_ids)
+        return OwnKey(description, key_ids)  # This matches no key, so it causes no warning.
 
-    # The last apply may have been CI's apply job. So assume that both get their new keys from the
-    # same manifest entries.
-    entries_supplying_new_keys = apply_job_key.delivering_handles
-    return OwnKey(description, key_ids, delivering_handles=entries_supplying_new_keys)
+    entries_writing_job_secrets = apply_job_key.delivering_handles
+    return OwnKey(description, key_ids, delivering_handles=entries_writing_job_secrets)
 
 
-def _with_more_candidates(own_key: OwnKey, key_ids: frozenset[str]) -> OwnKey:
+def _add_possible_ids(own_key: OwnKey, key_ids: frozenset[str]) -> OwnKey:
     return own_key._replace(key_ids=own_key.key_ids | key_ids)
 
 
@@ -235,17 +248,22 @@ def _handles_supplying_job(job: _Job, secrets: _WorkflowSecrets, plan: Plan) -> 
     return frozenset(
         change.handle
         for change in plan.changes
-        if change.after and secrets.are_written_for(job, change.after.destinations)
+        if change.after and secrets.job_logs_in_from_any(job, change.after.destinations)
     )
 
 
 def _key_ids_written_for_job(job: _Job, secrets: _WorkflowSecrets, plan: Plan) -> frozenset[str]:
-    """Return the IDs of the changed keys that keyctl has written to a CI job's GitHub secrets."""
+    """Return the IDs of the keys that a CI job may log in with now, among those the plan changes.
+
+    Say keyctl once wrote key A to the GitHub secrets from which the job reads its login. The job
+    then presumably uses A, so a change to A could lock the job out. Keys that the plan leaves alone
+    are in no such danger, and are not examined.
+    """
     key_ids = set()
     for change in plan.changes:
-        current_key = plan.prior[change.handle].current
-        if current_key is None or current_key.awaits_first_delivery:
+        key_before_change = plan.prior[change.handle].current
+        if key_before_change is None or key_before_change.awaits_first_delivery:
             continue  # There is no key yet, or it was imported and keyctl never wrote its secret.
-        if secrets.are_written_for(job, current_key.destinations):
-            key_ids.add(current_key.id)
+        if secrets.job_logs_in_from_any(job, key_before_change.destinations):
+            key_ids.add(key_before_change.id)
     return frozenset(key_ids)

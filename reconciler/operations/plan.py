@@ -108,20 +108,26 @@ def _draft_changes(
 def _adapt_manifest_to_run(
     workspace: Workspace, *, state: State, live: LiveOrganization, options: PlanOptions
 ) -> tuple[Manifest, PlanOptions]:
-    """Return the manifest and options to plan from, edited in memory if this run needs that."""
+    """Return the manifest and options to plan from, edited in memory if this run needs that.
+
+    Two kinds of run need an edit. One is the emergency replacement of a single leaked key. Nobody
+    reviews that run, so it must use the settings that the key was last given, and ignore later
+    edits of the manifest.
+
+    The other is `keyctl rotate`. Say the replacement of a leaked key was interrupted, and someone
+    then removed that key from the manifest. `rotate` must finish the replacement, but creates only
+    keys that the manifest lists. So the key's block of YAML is put back.
+    """
     manifest = _manifest_for_environment(workspace, state=state, live=live, options=options)
     file = str(workspace.file)
 
-    only_replaces_leaked_key = options.kind.reissues_as_last_applied
-    if only_replaces_leaked_key:
-        # Select just that key, with the settings that it was last given, and ignore later edits.
+    is_emergency_replacement = options.kind.reissues_as_last_applied
+    if is_emergency_replacement:
         manifest, options = reissue.prepare_reissue(
             manifest=manifest, file=file, state=state, live=live, options=options
         )
 
     if options.kind.is_rotate_command:
-        # If a half-replaced key was removed from the manifest, put its entry (block) back, so that
-        # the replacement can finish.
         manifest = reissue.with_blocks_for_unfinished_replaces(
             manifest=manifest, file=file, state=state, live=live
         )
@@ -131,14 +137,15 @@ def _adapt_manifest_to_run(
 def _manifest_for_environment(
     workspace: Workspace, *, state: State, live: LiveOrganization, options: PlanOptions
 ) -> Manifest:
-    """Return the manifest, as adjusted by the environment that keyctl runs in.
+    """Return the manifest to plan from, adjusted if keyctl runs against its sandbox.
 
-    The real environment changes nothing. The sandbox, a local fake API, lacks the keys that the
-    manifest imports, so it turns those imports into creates.
+    The sandbox is a local fake of the API. Say the manifest imports an existing key. The sandbox
+    lacks that key, so it turns the import into a create. Against the real API, the manifest stays
+    as it is.
     """
-    selected_keys = options.covered_keys(workspace.manifest)
-    if not selected_keys:
-        return workspace.manifest  # This run imports nothing, so there is nothing to adjust.
+    keys_wanted_by_this_run = options.covered_keys(workspace.manifest)
+    if not keys_wanted_by_this_run:
+        return workspace.manifest  # As in a destroy. With no keys, there is no import to adjust.
     return workspace.environment.manifest_to_plan_from(state, live)
 
 

@@ -46,10 +46,11 @@ class PlanReads:
         self._all_endpoints = Prefetch(lambda: services.read_all_endpoints(cloud))
 
     def read_for_draft(self, options: PlanOptions) -> DraftFacts:
-        """Read from the API what keyctl needs to decide on changes: keys, roles and endpoints.
+        """Read from the API what keyctl needs to decide which keys to change (a draft plan).
 
-        The options are returned too. In them, each key ID that the user gave to `--replace` has
-        become that key's name in the manifest (its handle).
+        The result's `live` has the organization's keys, roles and Query API endpoints, and is built
+        up step by step. The options are returned too, with each key ID that the user gave to
+        `--replace` turned into that key's name in the manifest (its handle).
         """
         # Start the other reads in the background, and list the keys meanwhile.
         self._prefetch_quota_and_running_key(options)
@@ -58,12 +59,14 @@ class PlanReads:
 
         resolved_options = self._with_ids_turned_into_handles(options, live)
         if resolved_options != options:
-            # The first read may have missed the endpoints of the keys that were named by ID.
+            # Which endpoints to read depends on the keys' names. Some were only IDs until now, so
+            # start that read again.
             endpoint_read = self._prefetch_endpoints(resolved_options)
 
         live = self._correct_stale_key_list(live, resolved_options)
         if resolved_options.kind.is_rotate_command:
-            # Without a state, a scheduled run would see no key to rotate, and would report success.
+            # Stop if keyctl's record of its keys is missing. A scheduled run would otherwise find
+            # nothing to rotate, and report success.
             organization.refuse_lost_state(self._workspace, self._state, live)
 
         live = live._replace(endpoints=endpoint_read.result())
@@ -116,12 +119,16 @@ class PlanReads:
         return _touches_existing_key(draft)  # The changed key could be keyctl's own.
 
     def _with_all_endpoints(self, live: LiveOrganization, options: PlanOptions) -> LiveOrganization:
-        """Add every service's Query API endpoints to `live`, the data read from the API so far."""
-        # If `--replace` needs all the endpoints, `read_for_draft` has tried to read them already.
-        already_tried = self._replace_needs_all_endpoints(options)
-        # A retry matters, because a new key gets no access to an endpoint that stays unread.
-        is_worth_retrying = live.endpoints.error_is_temporary
-        if already_tried and not is_worth_retrying:
+        """Add every service's Query API endpoints to `live`, the data read from the API so far.
+
+        Usually keyctl has read only some endpoints by now. But if the user named a key with
+        `--replace`, it may have tried to read them all at the start of the run. It then reads again
+        only if that attempt met a temporary error, because a new key gets no access to an endpoint
+        that stays unread.
+        """
+        tried_all_at_start = self._replace_needs_all_endpoints(options)
+        met_temporary_error = live.endpoints.error_is_temporary
+        if tried_all_at_start and not met_temporary_error:
             return live
 
         all_endpoints = services.read_all_endpoints(self._cloud, known=live.endpoints)

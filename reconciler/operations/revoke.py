@@ -46,6 +46,11 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
     """Disable a leaked key, report the outcome, and return advice on what the user should do next.
 
     `identifier` is the key's name in the manifest (its handle), its Key ID, its secret or its UUID.
+
+    Three things can go wrong, and each is shown as an error. The API may fail to disable a key.
+    keyctl's state may be outdated, so that a key from a later rotation still works. Or keyctl may
+    fail to save a note that keeps later applies from enabling the key again. The returned advice
+    then begins with how to deal with the error.
     """
     mask_if_secret(identifier)
     _warn_about_manifest_errors(workspace.manifest, dialogue)
@@ -61,9 +66,9 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
     dialogue.confirm([f"{target.handle}: {_describe_key(key, target)}" for key in target.keys])
 
     keys_not_disabled = _disable_keys(target, cloud, dialogue)
-    has_missed_newer_key = _report_missed_newer_key(target, dialogue)
+    later_key_was_missed = _report_replacement_unknown_to_state(target, dialogue)
     will_stay_disabled = _prevent_reenabling(target, workspace, dialogue)
-    is_complete = will_stay_disabled and not has_missed_newer_key
+    other_steps_succeeded = will_stay_disabled and not later_key_was_missed
 
     for line in _describe_owner_and_destinations(target, workspace):
         dialogue.report(line)
@@ -73,8 +78,11 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
         dialogue.report(line)
 
     next_step = _advise_on_next_step(target, workspace)
-    return _report_failure_and_adjust_advice(
-        next_step, dialogue, keys_not_disabled=keys_not_disabled, is_complete=is_complete
+    return _conclude_revocation(
+        next_step,
+        dialogue,
+        keys_not_disabled=keys_not_disabled,
+        other_steps_succeeded=other_steps_succeeded,
     )
 
 
@@ -88,8 +96,12 @@ def _advise_on_next_step(target: Target, workspace: Workspace) -> str:
     return next_step
 
 
-def _report_failure_and_adjust_advice(
-    next_step: str, dialogue: Dialogue, *, keys_not_disabled: list[LiveKey], is_complete: bool
+def _conclude_revocation(
+    next_step: str,
+    dialogue: Dialogue,
+    *,
+    keys_not_disabled: list[LiveKey],
+    other_steps_succeeded: bool,
 ) -> str:
     """Report any failure of the revocation once more, and return the advice that ends the output.
 
@@ -102,7 +114,7 @@ def _report_failure_and_adjust_advice(
             "disable the leaked key in the console, or fix the error above and revoke the key "
             f"again. Once it is disabled: {next_step}"
         )
-    if not is_complete:
+    if not other_steps_succeeded:
         dialogue.report("The revocation is incomplete.")
         return f"deal with the error above. After that: {next_step}"
     return next_step
@@ -161,7 +173,7 @@ def _disable(cloud: Cloud, key: LiveKey) -> None:
         )
 
 
-def _report_missed_newer_key(target: Target, dialogue: Dialogue) -> bool:
+def _report_replacement_unknown_to_state(target: Target, dialogue: Dialogue) -> bool:
     """Show an error and return True if `keyctl revoke` has missed a newer key than the revoked key.
 
     For example, a Git revert restores the state from before a rotation. `revoke` then disables the
@@ -210,18 +222,21 @@ def _prevent_reenabling(target: Target, workspace: Workspace, dialogue: Dialogue
 
 
 def _must_record_revocation(target: Target) -> bool:
-    """Return whether a revoked key needs a note in the state, so that no apply quietly enables it.
+    """Return True if the state must note the revocation, because a later apply could not detect it.
 
-    Usually no note is needed. An apply that expects an enabled key, and finds the key disabled,
-    already treats the key as revoked.
+    An apply detects a revocation when it finds a key disabled that keyctl last left enabled. But
+    say keyctl itself last left the key disabled, as the manifest asked. Revoking that key then
+    changes nothing that an apply can see. Without a note, a later edit of the manifest could
+    quietly enable the leaked key.
     """
     revoked_key = _revoked_current_key(target)
     if revoked_key is None:
         return False  # Only keys from before a rotation were revoked. No apply enables those.
 
+    # A key whose creation was interrupted was never fully applied, so use its own record instead.
     as_last_applied = target.prior.last_applied.get(revoked_key.id, revoked_key)
-    apply_expects_enabled_key = as_last_applied.settings.enabled
-    return not apply_expects_enabled_key
+    keyctl_left_key_enabled = as_last_applied.settings.enabled
+    return not keyctl_left_key_enabled
 
 
 def _record_revocation(workspace: Workspace, handle: str) -> None:

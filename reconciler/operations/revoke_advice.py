@@ -12,15 +12,20 @@ from reconciler.remedies.actions import Rotate
 
 
 def describe_next_step(target: Target, workspace: Workspace) -> str:
-    """Say what the user should do after `revoke` has disabled the leaked keys in `target`."""
+    """Say what the user should do after `revoke` has disabled the leaked keys in `target`.
+
+    If the key in current use was disabled, the user needs a new credential. Otherwise only old keys
+    were disabled, which a rotation had replaced already, and the user may need nothing new.
+    """
     if target.includes_current_key:
         return _next_step_for_new_credential(target, workspace)
 
+    # There is just one key, unless the manifest entry has only old keys left. The first decides.
     disabled_key = target.keys[0]
     old_key = target.keyring.old_key(disabled_key.id)
     if old_key:
-        # The user may need no new credential, since a rotation had replaced the leaked key already.
         return _next_step_for_old_key(old_key, target, workspace)
+    # The state should list every disabled key. If it does not, a new credential is the safe advice.
     return _next_step_for_new_credential(target, workspace)
 
 
@@ -82,21 +87,24 @@ def _is_secrets_folder_unknown(target: Target, workspace: Workspace) -> bool:
 
 
 def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace) -> str:
-    """Advise the user after `keyctl revoke` has disabled a key that a rotation had replaced.
+    """Return the advice to print after "Next:", once `keyctl revoke` has disabled an old key.
 
-    The advice is printed after "Next:". It depends on whether applications still used that key.
+    Say a rotation set out to replace key A with key B, and A has now been disabled. Applications
+    that still use A are locked out, and the cure depends on how far B got. B's secret may be
+    waiting for a merge. Or an interrupted run may have left A in the secret store (destination)
+    that the applications read. Or B was stored, but some applications have not switched to it. If
+    nobody uses A, there is nothing to do.
     """
     keyring = target.keyring  # The current key and the old keys.
     if keyring.current and keyring.current.pending_merge:
-        # The new key's secret file is not on the main branch yet, so applications were still using
-        # the old key. `pending_merge` names the pull request or the commit that has the file.
+        # `pending_merge` names the pull request or the commit that has the new secret's file.
         return (
             f"merge {sanitize(keyring.current.pending_merge)}. The old key's users have no other "
             "key, so they are locked out until that merge."
         )
 
-    secret_may_still_be_stored = old_key.phase is Phase.STANDBY  # After an interrupted run.
-    if secret_may_still_be_stored:
+    store_may_still_serve_old_key = old_key.phase is Phase.STANDBY
+    if store_may_still_serve_old_key:
         return (
             "a destination may still hold this key, so its users are now locked out. To deliver a "
             f"new key, {workspace.advisor.how_to(Rotate(target.handle))}."

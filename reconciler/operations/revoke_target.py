@@ -133,16 +133,18 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
 
 
 def _login_keys_to_be_disabled(target: Target, workspace: Workspace, cloud: Cloud) -> list[LiveKey]:
-    """Return each key that keyctl is about to disable, but may itself be logged in with.
+    """Return those of the keys to disable (`target.keys`) that keyctl may itself be logged in with.
 
-    `target.keys` are the keys that are about to be disabled.
+    If the API does not name keyctl's login key, keyctl guesses it from the listed keys. Say the
+    real login key is too new to be listed. The guess can then fall on another key, and needlessly
+    block its revocation. So before it reports a match, keyctl fetches the unlisted keys and guesses
+    again. Without a match it saves those requests, since the keys to disable are all listed
+    already.
     """
-    login_key_ids = organization.running_key_ids(workspace, cloud, target.live)
-    if not any(key.id in login_key_ids for key in target.keys):
+    possible_login_ids = organization.running_key_ids(workspace, cloud, target.live)
+    if not any(key.id in possible_login_ids for key in target.keys):
         return []
 
-    # The match may be a wrong guess, if the real login key is too new to be in the API's list of
-    # keys. So complete the list, and check again.
     complete_list = _with_unlisted_keys(cloud, target.live, target.prior.state)
-    login_key_ids = organization.running_key_ids(workspace, cloud, complete_list)
-    return [key for key in target.keys if key.id in login_key_ids]
+    possible_login_ids = organization.running_key_ids(workspace, cloud, complete_list)
+    return [key for key in target.keys if key.id in possible_login_ids]

@@ -24,25 +24,30 @@ class _PlanWatcher:
     def __init__(self, request: ApplyRequest, *, stop_if_leaked_key_is_skipped: bool) -> None:
         self._request = request
         self._stops_if_leaked_key_is_skipped = stop_if_leaked_key_is_skipped
-        self.full_plan: Plan | None = None  # Still has the work that nobody has reviewed.
-        self.latest_plan: Plan | None = None
+        self.plan_before_review_filter: Plan | None = None  # Still has the unreviewed changes.
+        self.last_shown_plan: Plan | None = None
 
     def request_with_callbacks(self) -> ApplyRequest:
         """Return the request, with callbacks through which the apply passes its plans here."""
         return self._request._replace(approve=self._keep_reviewed_changes, show=self._note_plan)
 
     def _keep_reviewed_changes(self, plan: Plan) -> Plan:
-        """Return the plan without its unreviewed changes, and save the full plan for the report."""
-        leave_out_unreviewed = self._request.approve
-        if leave_out_unreviewed is None:
+        """Return the plan without its unreviewed changes, and save the full plan for the report.
+
+        A job that requires reviews sets its request's `approve` to a filter: a function that takes
+        a plan and returns the reviewed part. This method wraps that filter.
+        """
+        review_filter = self._request.approve
+        if review_filter is None:
             return plan  # This run needs no reviews.
-        if self.full_plan is None:  # If the apply plans more than once, report the first plan.
-            self.full_plan = plan
-        return leave_out_unreviewed(plan)
+        # If the apply plans more than once, report the first plan.
+        if self.plan_before_review_filter is None:
+            self.plan_before_review_filter = plan
+        return review_filter(plan)
 
     def _note_plan(self, plan: Plan) -> None:
         """Remember the apply's latest plan. If so configured, raise if it skips a leaked key."""
-        self.latest_plan = plan
+        self.last_shown_plan = plan
         if self._stops_if_leaked_key_is_skipped:
             _stop_if_leaked_key_is_skipped(plan)
 
@@ -63,20 +68,23 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
     """Carry out an apply or a rotation in a CI job, and report what it did.
 
     The job may push files to Git, such as encrypted secrets. If the main branch refuses the push,
-    the files go to a side branch that a person must merge.
+    the files go to a side branch, and the report asks a person to merge that branch. If keyctl's
+    state is a file in Git too, that request is left to `push_state_file`, which runs after this
+    function and makes the job's last push.
     """
     # This is None unless the team keeps keyctl's state in a file that is committed to Git.
     state_file = workspace.environment.committed_state_file()
     if state_file:
         repository.use_state_file(state_file)
 
-    reports = _apply_with_leaked_keys_first(workspace, request)
-    report = _joined(reports)
+    # Usually there is one run. If it would skip a leaked key, an extra run replaces that key first.
+    reports_of_runs = _apply_with_leaked_keys_first(workspace, request)
+    report = _combine_reports(reports_of_runs)
 
     if state_file:
-        return report  # The caller has yet to push the state file, and asks for any merge then.
+        return report
     if repository.pending_merge_url:
-        plans = [part.plan for part in reports if part.plan]
+        plans = [part.plan for part in reports_of_runs if part.plan]
         return _with_request_to_merge(report, plans, repository.pending_merge_url)
     return report
 
@@ -108,18 +116,22 @@ def _rotate_then_apply(
 def _apply_and_report(
     workspace: Workspace, request: ApplyRequest, *, stop_if_leaked_key_is_skipped: bool = False
 ) -> JobReport:
-    """Run one apply or rotation in a CI job, and return the job's report."""
+    """Run one apply or rotation in a CI job, and return the job's report.
+
+    The apply makes a plan, filters out the changes that nobody has reviewed, and carries out the
+    rest (`result.plan`). The watcher keeps a copy from before the filter, so that the report can
+    show what still needs a review.
+    """
     watcher = _PlanWatcher(request, stop_if_leaked_key_is_skipped=stop_if_leaked_key_is_skipped)
     try:
         result = apply_workspace(workspace, watcher.request_with_callbacks())
     except StalePlan:  # The plan has changed since its review, so nothing was applied.
-        if watcher.latest_plan is None:
+        if watcher.last_shown_plan is None:
             raise  # There is no newer plan to show, so the error must speak for itself.
-        return _report_stale_plan(watcher.latest_plan)
+        return _report_stale_plan(watcher.last_shown_plan)
 
-    plan_with_unreviewed_changes = watcher.full_plan
     return JobReport(
-        page=_describe_result(result, request.options, plan_with_unreviewed_changes),
+        page=_describe_result(result, request.options, watcher.plan_before_review_filter),
         diagnostics=_result_diagnostics(result),
         plan=result.plan,
         commit_message=workspace.store.message,
@@ -152,7 +164,7 @@ def _skipped_leaked_handles(plan: Plan) -> frozenset[str]:
     return frozenset(leaked_handles)
 
 
-def _joined(reports: list[JobReport]) -> JobReport:
+def _combine_reports(reports: list[JobReport]) -> JobReport:
     """Join the reports of a job's runs into one, which has the plan of the last run."""
     commit_messages = [report.commit_message for report in reports if report.commit_message]
     return JobReport(

@@ -188,9 +188,9 @@ class GitHubProject:
         return None
 
     def _is_written_by_keyctl(self, post: Json) -> bool:
-        """Tell whether a comment or issue is by the workflows' bot, or by the token's owner.
+        """Return whether a comment or issue was posted by an account that keyctl posts as.
 
-        Raise during a GitHub outage, because a wrong False would make keyctl overlook its own plan.
+        That is either the GitHub Actions bot, or the owner of the token that keyctl was given.
         """
         user = post.get("user") or {}
         author = user.get("login")
@@ -198,7 +198,10 @@ class GitHubProject:
             return False
         if author == _WORKFLOW_BOT_LOGIN:
             return True
-        return bool(author == self._token_login)
+        # This property asks GitHub, and raises during an outage. That is better than a wrong False,
+        # which would make keyctl overlook its own comment.
+        token_owner = self._token_login
+        return bool(author == token_owner)
 
     @cached_property
     def _token_login(self) -> str | None:

@@ -17,57 +17,68 @@ from reconciler.plans.plan import Plan
 def hold_unreviewed(
     plan: Plan, *, project: GitHubProject, merges: RecentMerges, manual_digests: Collection[str]
 ) -> Plan:
-    """Return the plan without the changes that nobody has reviewed.
+    """Return the plan with each change that nobody has reviewed left out ("held").
 
-    A change counts as reviewed if a merged pull request showed it, or if a person entered its hash
-    (digest) when starting the job.
+    A change counts as reviewed if keyctl's comment on a merged pull request listed it, or if a
+    person entered its hash (digest) when starting the job.
+
+    GitHub may list a pull request only some seconds after its merge. So while changes seem
+    unreviewed, keyctl waits and asks again. But a plan that deletes a revoked key is urgent: keyctl
+    then asks GitHub without waiting, and carries on even if the request fails.
     """
     deletes_revoked_key = any(change.reason is Reason.REVOKED for change in plan.changes)
-    if deletes_revoked_key:  # That is urgent, so it must not depend on GitHub.
-        return _drop_unreviewed_from_urgent_plan(
+    if deletes_revoked_key:
+        return _hold_unreviewed_despite_github_errors(
             plan, project=project, merges=merges, manual_digests=manual_digests
         )
 
     while True:
-        new_reviews = _fetch_new_reviews(plan, project, merges)
+        reviewed_digests = _fetch_newly_reviewed_digests(plan, project, merges)
         reviewed_plan = approvals.hold_unapproved(
-            plan, new_reviews, manual_digests, advice=_advice_to_rerun(merges)
+            plan, reviewed_digests, manual_digests, advice=_advice_to_rerun(merges)
         )
-        # `holds` lists the work that a plan leaves out.
-        is_all_reviewed = reviewed_plan.holds == plan.holds
-        # GitHub may list a pull request only some seconds after its merge, so wait and try again.
+        left_out_before, left_out_now = plan.holds, reviewed_plan.holds
+        is_all_reviewed = left_out_now == left_out_before
         if is_all_reviewed or not merges.wait_for_another_pull_request():
             return reviewed_plan
 
 
-def _drop_unreviewed_from_urgent_plan(
+def _hold_unreviewed_despite_github_errors(
     plan: Plan, *, project: GitHubProject, merges: RecentMerges, manual_digests: Collection[str]
 ) -> Plan:
-    """Return an urgent plan without its unreviewed changes, even if GitHub is failing.
+    """Return the plan with its unreviewed changes left out ("held"), even if GitHub is failing.
 
-    `manual_digests` identify the changes that a person approved by hand when starting the job.
+    The plan deletes a revoked key, which must not wait for an outage to end. So if keyctl cannot
+    read which changes the newly merged pull requests covered, it goes on as if they covered none.
+    Approvals that earlier runs saved still count, and so do `manual_digests`, the hashes of changes
+    that a person entered when starting the job.
     """
     try:
-        new_reviews = _fetch_new_reviews(plan, project, merges)
+        reviewed_digests = _fetch_newly_reviewed_digests(plan, project, merges)
     except KeyctlError as error:
-        new_reviews = {}
+        reviewed_digests = {}
         advice = f"keyctl could not read the latest reviews, so a re-run may help: {error}"
     else:
         advice = _advice_to_rerun(merges)  # Empty unless a pull request seems to be missing.
-    # The user sees the advice only beside a change that is dropped.
-    return approvals.hold_unapproved(plan, new_reviews, manual_digests, advice=advice)
+    # The user sees the advice only beside a change that is left out.
+    return approvals.hold_unapproved(plan, reviewed_digests, manual_digests, advice=advice)
 
 
-def _fetch_new_reviews(
+def _fetch_newly_reviewed_digests(
     plan: Plan, project: GitHubProject, merges: RecentMerges
 ) -> dict[str, list[str]]:
-    """Return the hashes of the changes that each newly merged pull request showed, by number."""
-    numbers_already_counted = plan.stored_state.approvals  # Saved by earlier runs.
-    hashes_by_number = {}
+    """Map each newly merged pull request's number to the hashes (digests) of its reviewed changes.
+
+    keyctl posts its planned changes as a comment on each pull request, with a digest for each.
+    Merging the pull request marks those changes as reviewed. A pull request is skipped here if an
+    earlier run has saved its digests in the state already.
+    """
+    numbers_already_saved = plan.stored_state.approvals
+    digests_by_number = {}
     for number in merges.pull_requests():
-        if str(number) not in numbers_already_counted:
-            hashes_by_number[str(number)] = _fetch_reviewed_digests(number, project, merges)
-    return hashes_by_number
+        if str(number) not in numbers_already_saved:
+            digests_by_number[str(number)] = _fetch_reviewed_digests(number, project, merges)
+    return digests_by_number
 
 
 def _fetch_reviewed_digests(

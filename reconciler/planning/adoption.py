@@ -222,8 +222,10 @@ def _report_key_already_managed(
 ) -> list[Diagnostic]:
     """Return any error or warning for an `importId` that names a key which keyctl manages already.
 
-    `key` is the manifest entry with the `importId`, and `current` is that entry's own key, if any.
-    The key to import belongs to the entry named `managing_handle`.
+    Say the manifest entry `key` asks to import key A, but A belongs to the entry named
+    `managing_handle`. (Messages call an entry a block, and its name a handle.) keyctl will not
+    import A a second time. If the asking entry has no key of its own (`current`), it would be left
+    without one, which is an error. Otherwise it simply keeps its own key, so a warning is enough.
     """
     if current is None:
         return [_refuse_import_of_managed_key(key, managing_handle)]
@@ -300,15 +302,19 @@ def _build_import(
 def _record_before_import(
     live_key: LiveKey, declared_record: KeyRecord, now: datetime
 ) -> KeyRecord:
-    """Describe an existing key as it is before its import, for the "before" side of a plan."""
-    # `cut_off` notes why a key does not work, such as "disabled". An apply then needs the user's
-    # consent to make the key work again.
+    """Describe an existing key as it is before its import, for the "before" side of a plan.
+
+    The plan shows each difference between this record and the manifest's (`declared_record`).
+    keyctl has never stored this key's secret, so the record starts with no destinations (places to
+    store it). If the manifest names none either, it gets a default one. The record then gets that
+    default too, or the plan would show a new destination that the user never wrote.
+    """
+    # Note what stops the key from working, such as being disabled. Undoing that needs consent.
     why_unusable = cut_offs.why_imported_key_is_unusable(live_key.settings, now)
     record = KeyRecord(live_key.id, live_key.settings, live_key.created_at, cut_off=why_unusable)
 
-    destinations = declared_record.destinations  # Where the manifest says to store the secret.
+    destinations = declared_record.destinations
     if all(destination.is_default for destination in destinations):
-        # Copy the default, or the plan would show it as a destination that the user has added.
         return record._replace(destinations=destinations)
     return record
 
