@@ -59,7 +59,7 @@ class _Reader:
         the top-level `keyctl` command.
         """
         self._root = root
-        self._unread = deque(arguments)
+        self._remaining_words = deque(arguments)
         self._command: click.Command = root  # Becomes each subcommand as its name is read.
         self._command_words: list[str] = []  # The command's name so far, such as ["state", "list"].
         self._options_before_command: list[str] = []
@@ -80,24 +80,28 @@ class _Reader:
     def read(self) -> list[str]:
         """Read the whole command line, and return it rewritten in the form that click accepts.
 
-        For example, `-f a.yaml plan -target=etl` becomes `plan -f a.yaml --target=etl`.
+        For example, `-f a.yaml plan -target=etl` becomes `plan -f a.yaml --target=etl`. The
+        command's name is read first. The user may have typed another word in its place (`keyctl
+        --version`), asked for help (`keyctl help plan`), stopped too soon (`keyctl state`), or
+        named a whole command.
         """
-        if list(self._unread) == ["-v"]:
+        if list(self._remaining_words) == ["-v"]:
             return ["--version"]  # A lone `-v` asks for the version. Elsewhere it is `--verbose`.
 
+        # This fills in `_command_words`, `_wants_help` and `_options_before_command`.
         self._advance_past_command_name()
-        if self._needs_subcommand and self._unread:
-            # The next word is no command. It may be `--help` or a typing mistake.
-            next_word = self._respell_non_command(self._unread.popleft())
-            return [*self._command_words, next_word, *self._unread]
+        command_name_is_incomplete = self._needs_subcommand
+        if command_name_is_incomplete and self._remaining_words:
+            next_word = self._translate_word_in_place_of_command(self._remaining_words.popleft())
+            return [*self._command_words, next_word, *self._remaining_words]
 
         if self._wants_help:
             return [*self._command_words, "--help"]
-        if self._needs_subcommand:
-            return self._command_words  # The user named no command, so click lists the commands.
+        if command_name_is_incomplete:
+            return self._command_words  # click then lists the commands to choose from.
 
         # click accepts options only after the command, so move any earlier options there.
-        self._unread.extendleft(reversed(self._options_before_command))
+        self._remaining_words.extendleft(reversed(self._options_before_command))
         return [*self._command_words, *self._read_after_command()]
 
     def _advance_past_command_name(self) -> None:
@@ -106,8 +110,8 @@ class _Reader:
         Stop early at a word that does not belong there, and leave that word unread.
         """
         # A group, such as `keyctl` or `keyctl state`, needs the name of a subcommand after it.
-        while isinstance(self._command, click.Group) and self._unread:
-            word = self._unread.popleft()
+        while isinstance(self._command, click.Group) and self._remaining_words:
+            word = self._remaining_words.popleft()
             if word in self._command.commands:
                 self._command = self._command.commands[word]
                 self._command_words.append(word)
@@ -116,23 +120,28 @@ class _Reader:
             elif self._is_option_of_every_command(word):
                 self._set_option_aside(word)
             else:
-                self._unread.appendleft(word)
+                self._remaining_words.appendleft(word)
                 return
 
-    def _respell_non_command(self, word: str) -> str:
+    def _translate_word_in_place_of_command(self, word: str) -> str:
         """Return what to give to click for a word that the user typed in place of a command.
 
-        Raise instead if keyctl has a more helpful error than click's.
+        Terraform's ways to ask for help or the version are translated. Any other word is returned
+        as it is, unless keyctl can raise a more helpful error than click would.
+
+        The caller gives click only the command's name so far, this word and the words after it. So
+        in `keyctl -f a.yaml -- plan` or `keyctl help -- plan`, click would never see `-f a.yaml` or
+        `help`. Such a line is refused.
         """
         if word in _TERRAFORM_HELP_AND_VERSION:
             return f"-{word}"  # Terraform writes `-help`, and click needs `--help`.
         if word == "version":
-            self._unread.clear()  # Ignore whatever follows `version`.
+            self._remaining_words.clear()  # Ignore whatever follows `version`.
             return "--version"
 
         if word == "--":
-            # In `keyctl -f a.yaml -- plan`, the `-f a.yaml` would be silently lost.
-            if self._options_before_command or self._wants_help:
+            would_lose_earlier_words = self._options_before_command or self._wants_help
+            if would_lose_earlier_words:
                 raise KeyctlError("the command must come before `--`.")
         elif word.startswith("-"):
             self._refuse_misplaced_or_terraform_option(word)
@@ -149,13 +158,15 @@ class _Reader:
     def _is_option_of_every_command(self, word: str) -> bool:
         """Return whether `word` is an option that all commands take, such as `-f` or `-no-color`.
 
-        Asking for help does not count, because click answers that wherever it is typed.
+        The caller moves such an option behind the command's name. A request for help or for the
+        version needs no command, so it gives False.
         """
         if not word.startswith("-") or word == "--" or word in _TERRAFORM_HELP_AND_VERSION:
             return False
 
         common_options = grammar.common_options(self._root)
-        if grammar.is_short_options(word, common_options):
+        is_common_short_option = grammar.is_short_options(word, common_options)
+        if is_common_short_option:
             return True
 
         option = _parse_long_option(word)
@@ -168,9 +179,13 @@ class _Reader:
         """Keep an option that was typed before the command, so that it can go after the command.
 
         For example, click needs `keyctl -f a.yaml plan` as `keyctl plan -f a.yaml`.
+
+        A long option may be typed with one dash, so a word can have two readings: `-fprod` looks
+        like a long option, but is also `-f` with the value `prod`. The short reading wins, as it
+        does in click.
         """
         common_options = grammar.common_options(self._root)
-        long_option = _parse_long_option(word)
+        long_option = _parse_long_option(word)  # None if the word can only be a short option.
 
         if long_option is None or grammar.is_short_options(word, common_options):
             self._options_before_command += self._take_option_and_value(word, common_options)
@@ -202,11 +217,11 @@ class _Reader:
         words = []
         argument_count = 0
 
-        while self._unread:
-            word = self._unread.popleft()
+        while self._remaining_words:
+            word = self._remaining_words.popleft()
             if word == "--":  # Every word after `--` is a positional argument.
-                argument_count += len(self._unread)
-                words += [word, *self._unread]
+                argument_count += len(self._remaining_words)
+                words += [word, *self._remaining_words]
                 break
             if word == "-" or not word.startswith("-"):
                 argument_count += 1
@@ -324,9 +339,9 @@ class _Reader:
         """
         if not grammar.needs_next_word(word, options):
             return [word]
-        if not self._unread:
+        if not self._remaining_words:
             raise KeyctlError(f"`{word}` needs a value.")
-        return [word, self._unread.popleft()]
+        return [word, self._remaining_words.popleft()]
 
     def _refuse_extra_arguments(self, argument_count: int) -> None:
         """Raise if the user gave the command too many arguments.

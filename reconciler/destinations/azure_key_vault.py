@@ -170,21 +170,25 @@ class AzureSecret(SecretStore):
     def may_replace_unread(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Tell whether it is safe to overwrite a secret that keyctl has no permission to read.
+        """Tell whether keyctl may overwrite an Azure secret that it has no permission to read.
 
-        It is safe if the secret is new, or if keyctl wrote the current version, `version_id`.
-        `new_key_id` is the API key whose credential is about to be stored.
+        It may if the secret is new, or if keyctl wrote the current version, `version_id`. The
+        simple proof is that keyctl's state records that version. But Azure dates versions only to
+        the second, so it may be unclear which one is current. And a killed run may have written a
+        version without recording it.
+
+        In both cases the versions' tags decide, because keyctl tags such a write with the API key's
+        ID. `new_key_id` is the API key that is being stored now.
         """
         versions = self._list_versions(context)
-        # Key Vault cannot say which of two versions from the same second is the current one.
         versions_from_latest_second = _newest_of(versions)
         current_version_is_certain = len(versions_from_latest_second) <= 1
         if current_version_is_certain:
+            # The base class compares `version_id` with the version in the state.
             is_new_or_recorded_as_own = super().may_replace_unread(context, version_id, new_key_id)
             if is_new_or_recorded_as_own:
                 return True
 
-        # A killed run may have written a version without recording it, so look for keyctl's tag.
         own_key_ids = (*context.ownership.key_ids, new_key_id)
         return _tags_show_own_write(versions, own_key_ids)
 

@@ -91,10 +91,15 @@ class GoogleSecret(SecretStore):
         return once_per_run(context, "google", lambda: SecretManagerApi(credentials))
 
     def check_writable(self, context: DeliveryContext) -> None:
-        """Raise unless keyctl may add a version to the secret, or the secret is yet to be made.
+        """Raise if it is already clear that keyctl could not write to this Google secret.
 
-        keyctl cannot check its right to write to a secret that does not exist yet. If Google then
-        refuses the write, keyctl deletes the new API key.
+        keyctl needs the permission to add a version. That cannot be checked for a secret that does
+        not exist yet, so such a secret passes. If Google then refuses the write, keyctl deletes the
+        new API key.
+
+        The newest version must also be enabled, because a write copies that version's unrelated
+        JSON fields into the new one. `check_overwrite` normally notices a disabled version when it
+        reads the secret. With `overwrite: true` it may skip that read, so the read is done here.
         """
         api = self._api(context)
         reply = api.call(f"{self._path}:testIamPermissions", {"permissions": [_ADD_PERMISSION]})
@@ -106,8 +111,6 @@ class GoogleSecret(SecretStore):
             # Google also reports no permissions for a secret that does not exist yet.
             self._raise_denied_unless_secret_is_missing(api)
         elif self.overwrite:
-            # `overwrite: true` can skip the later check of the secret's content. But a write
-            # must still keep the other fields, and cannot copy them from a disabled version.
             self._raise_if_newest_version_is_disabled(context)
 
     def _raise_if_newest_version_is_disabled(self, context: DeliveryContext) -> None:
@@ -214,10 +217,14 @@ class GoogleSecret(SecretStore):
     def may_replace_unread(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Tell whether keyctl may overwrite a secret whose value it is not allowed to read.
+        """Tell whether keyctl may overwrite a Google secret that it has no permission to read.
 
         It may if the secret has no version yet, or if keyctl itself may have written the current
-        version, whose number is `version_id`.
+        version, `version_id`. Google numbers versions 1, 2, 3.
+
+        If keyctl has recorded a finished write, it goes by that write's number. Otherwise, say two
+        runs were killed while they wrote to a new secret. Each may have added one version, so
+        versions 1 and 2 may be keyctl's, but version 3 must be someone else's.
         """
         if not version_id:
             return True
@@ -227,9 +234,8 @@ class GoogleSecret(SecretStore):
         if has_finished_a_write:
             return int(version_id) in own_version_numbers(earlier_writes)
 
-        # After two interrupted writes to a new secret, say, versions 1 and 2 may be keyctl's.
-        highest_own_version = earlier_writes.unfinished_attempts
-        return int(version_id) <= highest_own_version
+        interrupted_write_count = earlier_writes.unfinished_attempts
+        return int(version_id) <= interrupted_write_count
 
     def write_version(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None

@@ -153,15 +153,22 @@ class SecretStore(ReadableSecret):
     def from_settings(cls, settings: Any, handle: str) -> Self:
         """Build the description of one stored secret from its settings, or raise ValueError.
 
-        For AWS, `settings` might be `{"name": "app", "region": "eu-west-1"}`. There, `name` says
-        which secret is meant, and `region` is its location.
+        Some settings name the secret, and each becomes an argument of its own. Others say where the
+        store is, and go together into `location`. For AWS, `{"name": "app", "region": "eu-west-1"}`
+        has one of each.
+
+        `handle`, the API key's name in the manifest, is unused here. Other kinds of destination
+        need it to choose a default file name.
         """
         cls._validate_settings(settings)
-        which_secret = {name: settings[name] for name in cls._naming_settings() if name in settings}
-        location_names = sorted(settings.keys() & cls.location_settings)
-        location = tuple((name, settings[name]) for name in location_names)
+        secret_name_settings = {
+            name: settings[name] for name in cls._settings_that_name_secret() if name in settings
+        }
+
+        location_setting_names = sorted(settings.keys() & cls.location_settings)
+        location = tuple((name, settings[name]) for name in location_setting_names)
         return cls(
-            **which_secret,
+            **secret_name_settings,
             fields=read_field_map(settings),
             overwrite=settings.get("overwrite", False),
             location=location,
@@ -187,12 +194,12 @@ class SecretStore(ReadableSecret):
                 raise ValueError(f"the {cls.kind} `{name}` {value} {error}") from None
 
     @classmethod
-    def _naming_settings(cls) -> list[str]:
+    def _settings_that_name_secret(cls) -> list[str]:
         """List the settings that name the secret, as opposed to its region or the like."""
         return [name for name, _ in cls.setting_readers if name not in cls.location_settings]
 
     def settings(self) -> Json:
-        return {name: getattr(self, name) for name in self._naming_settings()}
+        return {name: getattr(self, name) for name in self._settings_that_name_secret()}
 
     @property
     def label(self) -> str:
@@ -220,7 +227,7 @@ class SecretStore(ReadableSecret):
             "Choose other names in `fields`, choose another destination, or set `overwrite: true`."
         )
 
-    def _unreadable_content_error(self) -> KeyctlError:
+    def _would_erase_foreign_content_error(self) -> KeyctlError:
         return KeyctlError(
             f"{self.label} holds something that keyctl may not read and did not write. Grant "
             f"{self.read_permission}, or set `overwrite: true` to replace the whole secret."
@@ -229,7 +236,10 @@ class SecretStore(ReadableSecret):
     def check_overwrite(self, context: DeliveryContext) -> None:
         """Raise if writing an API key to this secret would destroy someone else's values.
 
-        A secret is a set of named fields, so several API keys can share one secret.
+        A secret is a set of named fields. A write replaces this key's fields, and keeps the others
+        by reading them first. The user can allow the loss of existing values with `overwrite:
+        true`, but never the loss of other API keys that share the secret. So for a shared secret,
+        keyctl tests that it can read the secret even with `overwrite: true`.
         """
         is_shared_with_other_api_keys = bool(context.ownership.neighbours)
         if self.overwrite and not is_shared_with_other_api_keys:
@@ -237,7 +247,7 @@ class SecretStore(ReadableSecret):
 
         try:
             current = self._read_newest(context)
-        except Unreadable:
+        except Unreadable:  # keyctl lacks the permission to read, so it can keep no fields.
             self._check_write_without_reading(context)
             return
 
@@ -247,40 +257,55 @@ class SecretStore(ReadableSecret):
             self._refuse_foreign_values(context, parse_stored_values(existing_fields, self.fields))
 
     def _check_write_without_reading(self, context: DeliveryContext) -> None:
-        """Raise unless every field can be lost in a secret that keyctl has no permission to read.
+        """Check that it is safe to erase a secret that keyctl has no permission to read, or raise.
 
-        keyctl cannot keep fields that it cannot read, so a write would erase them.
+        A write normally copies the secret's existing fields into the new version. Without reading
+        them, it erases them all. That is safe only if no other API key is stored in the secret, and
+        the secret is new or was last written by keyctl.
         """
         other_api_keys_in_secret = context.ownership.neighbours
         if other_api_keys_in_secret:
+            # `from None` hides the failed read, which the caller is still handling.
             raise self._would_erase_error(other_api_keys_in_secret) from None
-        self._require_new_or_own_secret(context, new_key_id=None)  # The new key is not made yet.
+
+        # This check runs before the new API key is created, so that key has no ID yet.
+        self._require_new_or_own_secret(context, new_key_id=None)
 
     def _require_new_or_own_secret(self, context: DeliveryContext, new_key_id: str | None) -> None:
-        """Raise unless the secret is new, or its metadata shows that keyctl wrote it last.
+        """Check that a secret whose value keyctl cannot read is new or keyctl's own, or raise.
 
-        `new_key_id` helps to recognize an earlier attempt to store the same API key. It is None
-        before that key has been created.
+        keyctl is about to erase that value, so it asks the store for the current version's ID,
+        which needs no permission to read values. If the store reports the secret as disabled or
+        deleted, the stricter rule of `may_replace_disabled` decides instead.
+
+        `new_key_id` is the API key being stored, if it exists yet. A version left by an earlier
+        attempt to store that key can count as keyctl's own.
         """
         try:
             current_version_id = self.inspect_metadata(context)
         except OutOfUse as disabled_or_deleted:
-            # With `--replace`, keyctl may write over a disabled version of its own.
             if self.may_replace_disabled(context, disabled_or_deleted.version_id, new_key_id):
                 return
             raise
 
-        is_new_or_own = self.may_replace_unread(context, current_version_id, new_key_id)
-        if not is_new_or_own:
-            raise self._unreadable_content_error()
+        is_new_or_written_by_keyctl = self.may_replace_unread(
+            context, current_version_id, new_key_id
+        )
+        if not is_new_or_written_by_keyctl:
+            raise self._would_erase_foreign_content_error()
 
     def may_replace_disabled(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Return whether keyctl may store the API key `new_key_id` over a disabled secret version.
+        """Return whether keyctl may write over `version_id`, a disabled version of this secret.
 
-        Nobody can read a disabled version, so the write loses all of its fields. The user must
-        accept that loss by passing `--replace`.
+        Say an API key leaks, and someone disables the version of the secret that holds it. Nobody
+        can read that version now, so storing a new key loses all of its fields. keyctl accepts the
+        loss only if the user asked to replace the leaked key (`--replace`), no other API key is
+        stored in the secret, and keyctl wrote the version itself.
+
+        `new_key_id` is the API key being stored, if it exists yet. A version left by an earlier
+        attempt to store that key can count as written by keyctl.
         """
         if not version_id:
             return False  # The version is unknown, so keyctl cannot tell who wrote it.
@@ -290,7 +315,7 @@ class SecretStore(ReadableSecret):
         if not user_passed_replace or holds_other_api_keys:
             return False
 
-        # Even with `--replace`, the version must be one that keyctl wrote.
+        # For a version that exists, this call tells whether keyctl wrote it.
         return self.may_replace_unread(context, version_id, new_key_id)
 
     def _would_erase_error(self, handles: tuple[str, ...]) -> KeyctlError:
@@ -359,9 +384,15 @@ class SecretStore(ReadableSecret):
     def _write_safely(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None
     ) -> str | None:
-        """Write a new version of the secret, and return its ID, or None if another write won.
+        """Write a new version of the secret, and return its ID, or None if the store refused it.
 
-        `previous` is the version that keyctl read, or None if the secret could not be read.
+        Say keyctl stores two API keys in one secret, one after the other. If the second write
+        starts from an outdated read, it undoes the first. Some stores prevent that themselves, by
+        refusing a write when another came first. With any other store, keyctl waits after writing
+        until reads show the new version.
+
+        `previous` is the version that keyctl read, or None if the secret could not be read. In that
+        case there is no read to wait for.
         """
         if self.has_check_and_set:  # The store itself refuses a write over an unexpected version.
             return self._write_without_waiting(context, key_id, content, previous)
@@ -369,7 +400,7 @@ class SecretStore(ReadableSecret):
         if previous is not None:
             return self._write_and_wait_until_visible(context, key_id, content, previous)
 
-        # This write erases content that keyctl has not seen.
+        # keyctl could not read the secret, so this write erases whatever the secret holds.
         manifest_allows_erasing = self.overwrite
         if not manifest_allows_erasing:
             self._require_new_or_own_secret(context, new_key_id=key_id)
@@ -405,10 +436,14 @@ class SecretStore(ReadableSecret):
         return version_id
 
     def _read_before_write(self, context: DeliveryContext, new_key_id: str) -> SecretVersion | None:
-        """Return the secret's newest version, or None if it cannot be read.
+        """Read the secret's newest version, so that a write can keep the fields that it has now.
 
-        Storing the API key `new_key_id` in an unread secret erases all the other fields. So raise
-        instead if those fields must be kept, for example because they hold other API keys.
+        If the secret cannot be read, storing the API key `new_key_id` would erase those fields.
+        Return None to let the write go on without them, or raise to stop it.
+
+        A disabled version stops the write, unless keyctl wrote that version for this key's entry
+        alone and the user passed `--replace`. A missing permission to read stops the write if other
+        API keys are stored in the secret.
         """
         try:
             return self._read_newest(context)

@@ -214,7 +214,10 @@ class VaultSecret(SecretStore):
     def _versions_safe_to_replace(self, context: DeliveryContext) -> Sequence[int | None]:
         """List the version numbers that keyctl may overwrite in a Vault secret that it cannot read.
 
-        Such a write erases every field, so raise if the secret is known to hold other people's.
+        Such a write erases every field. So unless the manifest allows that, keyctl goes by what its
+        state records about its own last write to the secret. That record is a version number, or
+        AMONG_OTHERS if the secret also held fields that belong to other people. In the second case
+        no version is safe, and this raises.
         """
         if self.overwrite:  # The manifest allows overwriting anything.
             return [_ANY_VERSION]
@@ -222,7 +225,7 @@ class VaultSecret(SecretStore):
         earlier_writes = context.ownership  # What the state records about keyctl's writes here.
         last_write_found_other_fields = earlier_writes.last_write_marker == AMONG_OTHERS
         if last_write_found_other_fields:
-            raise self._unreadable_content_error()
+            raise self._would_erase_foreign_content_error()
 
         versions_written_by_keyctl = own_version_numbers(earlier_writes)
         if versions_written_by_keyctl:
@@ -245,10 +248,13 @@ class VaultSecret(SecretStore):
     def may_replace_unread(
         self, context: DeliveryContext, version_id: str, new_key_id: str | None
     ) -> bool:
-        """Tell whether it is worth trying to overwrite a Vault secret that keyctl may not read.
+        """Tell whether to try overwriting a Vault secret that keyctl has no permission to read.
 
-        This is only an early check of the current version, `version_id`. During the write, Vault
-        itself refuses to replace any version that keyctl has not listed as safe to lose.
+        This is an early check that the current version, `version_id`, is safe to erase. It can be
+        lenient, because the write names the version that it expects, and Vault refuses to replace
+        any other.
+
+        `new_key_id` is unused here. Only other stores mark a version with the API key's ID.
         """
         safe_versions = self._versions_safe_to_replace(context)
         if not version_id:
@@ -282,7 +288,7 @@ class VaultSecret(SecretStore):
             new_version = self._check_and_set(context, content, expected_version)
             if new_version is not None:
                 return new_version
-        raise self._unreadable_content_error()
+        raise self._would_erase_foreign_content_error()
 
     def _check_and_set(
         self, context: DeliveryContext, content: Json, expected_version: int | None

@@ -69,15 +69,19 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
 def _finish_after_delivery(
     run: Run, change: NewKey, new_key: KeyRecord, replaced_key_ids: list[str]
 ) -> ResumableWork:
-    """Retire the keys that a delivered key replaces, and make the new key match the manifest.
+    """Do the work that remains once a new key's secret has been stored for its users.
+
+    First the keys that it replaces are given an expiry or deleted. Then the new key is updated to
+    match the manifest, which may have been edited if an interrupted run created the key. Last, the
+    old keys are taken off the Query API endpoints that the manifest no longer lists. If a step
+    fails, the error says that the new key is in place.
 
     This is a generator. Yielding `SaveState` pauses it until a scheduler has saved the state.
     """
-    # If an interrupted run created the key, the manifest may have been edited since.
     as_declared = _with_manifest_settings(new_key, change.after)
     was_edited = as_declared != new_key
-    endpoints_to_leave = change.unbinds  # The query endpoints that must stop accepting the keys.
-    has_work_left = was_edited or replaced_key_ids or endpoints_to_leave
+    endpoints_removed_from_manifest = change.unbinds
+    has_work_left = was_edited or replaced_key_ids or endpoints_removed_from_manifest
     if not has_work_left:
         return
 
@@ -99,11 +103,18 @@ def _finish_after_delivery(
 
 
 def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
-    """Create a new key and deliver its secret, or finish a key that an interrupted run made.
+    """Create an API key and store its secret, or finish that job for an interrupted run.
+
+    A user may choose a key's secret and give keyctl only its hashes, which leaves nothing to store.
+    Otherwise the API generates the secret.
+
+    keyctl records each request for a key before sending it. By now, this run has checked any
+    request that an interrupted run left, and has kept it pending only if its key exists and can be
+    used.
 
     This is a generator, which a scheduler runs. At each `yield`, the scheduler saves the state.
     """
-    if _owner_supplies_secret(change):
+    if _user_chose_secret(change):
         yield from _create_or_resume_key_with_owners_secret(run, change)
         return
 
@@ -118,7 +129,7 @@ def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
         delivery.resume(run, change, recorded_create.record)
 
 
-def _owner_supplies_secret(change: NewKey) -> bool:
+def _user_chose_secret(change: NewKey) -> bool:
     """Return whether a new key's owner chose its secret, and gave keyctl only hashes (`hashData`).
 
     Every other key has at least one destination, which is a place to deliver its secret to.
@@ -296,7 +307,10 @@ def _record_created_key(run: Run, create: UnfinishedCreate, key: LiveKey) -> Non
 def _keep_or_delete_unreported_key(
     run: Run, change: NewKey, request: UnfinishedCreate, *, problem: str
 ) -> None:
-    """Look for a key that a request made despite a lost or incomplete reply, and keep or delete it.
+    """Find any key that a request made despite a lost or incomplete reply, and keep or delete it.
+
+    The API shows a generated secret only in its reply, so such a key is normally useless and is
+    deleted. A key is kept if someone has its secret, as when the user chose the secret.
 
     `problem` tells the user what was wrong with the reply.
     """
@@ -306,6 +320,7 @@ def _keep_or_delete_unreported_key(
 
     run.reporter.note(f"{handle}: {problem} Checking whether the request created a key.")
     try:
+        # `settle` finds the key, keeps or deletes it, and returns a sentence for the user.
         summary = recovery.settle(run, recorded_request, change, search_start=time.monotonic())
         run.reporter.note(f"{handle}: {summary}")
     except KeyctlError as error:

@@ -176,18 +176,23 @@ class Delivery:
         return failed_ids
 
     def _write(self, destination: Destination) -> None:
-        """Write the new key's secret to one destination, and record the success or the failure.
+        """Write the new key's secret to one file or store, and record the success or the failure.
 
-        If a failure leaves the secret stored nowhere at all, delete the new key and raise.
+        A write that succeeds returns a marker: a hash, version or time by which to recognize the
+        write later. A file is then also published through Git, which may leave a pull request or
+        commit to merge. Both facts are recorded.
+
+        If the write fails and the secret is surely stored nowhere, delete the new key and raise.
+        After any other failure, keep the error. The write may still have worked with only its reply
+        lost, so check for that, and if so record it even without a marker.
         """
         context = self._context_for_write(destination)
-        write_marker = None  # A hash or a time by which to recognize this write later.
-        pending_merge = self._receipt.pending_merge
+        write_marker = None
+        pending_merge = self._receipt.pending_merge  # What earlier writes left to merge, if any.
 
         try:
             write_marker = destination.deliver(context, self._credential)
             if isinstance(destination, EncryptedFile):
-                # Publishing through Git may leave a pull request or commit for someone to merge.
                 new_pending_merge = self._run.publish_files([destination.file_path(context)])
                 if new_pending_merge:
                     pending_merge = new_pending_merge

@@ -57,16 +57,26 @@ def _forget(run: Run, handle: str) -> None:
 def _import_move_or_update(
     run: Run, change: Change, *, before: KeyRecord, after: KeyRecord
 ) -> ResumableWork:
-    """Import, rename or update an existing key, so that it goes from `before` to `after`."""
+    """Bring an existing API key from `before` to `after`, by an import, a rename or an update.
+
+    First the manifest entry's record is prepared. A rename moves the record to the entry's new
+    name. An import may bring a key into an entry that already has a different key, which is then
+    recorded as replaced. A plain update needs neither. Then the key itself is updated.
+
+    One edit may have to wait. Say the user raises the grace period of replaced keys from 1 day to
+    7. The state must say 1 day until each replaced key has its later expiry, or a run that failed
+    halfway would look finished.
+    """
     if isinstance(change, Move):
         after = _rename(run, change, after)
     else:
-        # If a key is imported under a name that already has a key, that key becomes an old key.
+        # This does nothing in a plain update, where the entry already has the key `after.id`.
         _demote_other_current_key(run, change.handle, incoming_key_id=after.id)
 
     if before.id not in run.live.keys:
         return  # The key was deleted outside keyctl, so there is nothing to update.
 
+    # Keep the previous grace period on record while replaced keys still await a later expiry.
     target = extension.with_rotation_settings_safe_to_save(run, change.handle, after)
     yield from _update_settings_and_endpoints(run, change, before=before, after=target)
 

@@ -121,9 +121,12 @@ class EndpointWriter:
                 self._write_next_batch(endpoint)
 
     def _queue(self, endpoint: QueryEndpoint, edit: _Edit) -> None:
-        """Queue the addition or removal of one key for the next write to an endpoint."""
-        # Whichever the edit is, the endpoint may list the key from now until a read shows the key
-        # gone. Note that, so that keyctl takes the key off the endpoint before deleting the key.
+        """Queue the addition or removal of one key for the next write to a Query API endpoint.
+
+        Before keyctl deletes a key, it takes the key off every endpoint that may list it. A queued
+        addition may succeed unnoticed, and a queued removal may fail. So in both cases the key is
+        noted as possibly listed on this endpoint.
+        """
         self._possibly_bound_key_ids[endpoint].add(edit.key_id)
         if edit.adds_key:
             # A key that is being added exists, so later writes need not look it up.

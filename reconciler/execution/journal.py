@@ -119,16 +119,19 @@ class Journal:
             self._state.applied_with_key_id = running_key_id
 
     def rule_out_for_unanswered_creates(self, key_id: str) -> None:
-        """Record that the key `key_id` did not come from any create request that got no reply.
+        """Protect the key `key_id` from being mistaken for a stray key and deleted.
 
-        Such a request may still have made a key. keyctl searches for that stray key in order to
-        delete it, and must not pick `key_id` by mistake.
+        Say keyctl asks the API for a key and gets no reply. The request may still have made a key,
+        so keyctl later searches for that stray key to delete it. The caller knows that `key_id`
+        came from a different request. So add `key_id` to the keys that each unanswered request's
+        search must skip.
         """
         with self._lock:
             requests = self._state.unfinished_creates()
-            handles = {request.handle for request in requests if request.stage is Stage.UNANSWERED}
-            for handle in handles:
-                # Call `rule_out(key_id)` on the state's record (Keyring) of this manifest entry.
+            entries_with_unanswered_request = {
+                request.handle for request in requests if request.stage is Stage.UNANSWERED
+            }
+            for handle in entries_with_unanswered_request:
                 self._state.transition(handle, Keyring.rule_out, key_id)
 
     def next_document(self) -> bytes:

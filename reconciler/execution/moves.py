@@ -50,16 +50,19 @@ def pending_file_moves(
 def _file_destinations_before_and_after(
     contexts: DeliveryContexts, move: Move
 ) -> Iterator[tuple[FileDestination, FileDestination]]:
-    """Yield where each secret file of a renamed key belongs, before and after the renaming.
+    """Yield the old and the new place of each secret file of a key that is being renamed.
 
-    A destination stays the same unless the manifest lists a new path for it.
+    Renaming `etl` to `loader` turns `secrets/etl.json.age` into `secrets/loader.json.age`, if the
+    manifest now lists that path. Otherwise both halves of the pair are the same.
     """
-    paths_in_manifest = slots_of(move.after.destinations)
+    paths_in_manifest = slots_of(move.after.destinations)  # A file's slot is its path.
     # Also check the default secrets folder, which may hold a file even if it is not declared.
     old_destinations = (*move.before.destinations, destinations.DEFAULT)
 
-    # A sandbox run sends all secrets to its own folder, so ask which destinations this run uses.
-    for before in contexts.effective_destinations(old_destinations):
+    # These are the same as `old_destinations`, unless a sandbox run redirects them to its folder.
+    old_destinations_in_this_run = contexts.effective_destinations(old_destinations)
+
+    for before in old_destinations_in_this_run:
         if isinstance(before, FileDestination):
             after = before.after_move(move.old_handle, move.handle, paths_in_manifest)
             yield before, after

@@ -13,16 +13,21 @@ from reconciler.planning import rotation
 
 
 def start_overlap(run: Run, handle: str, key_id: str, *, as_planned: KeyRecord) -> None:
-    """Start a replaced key's grace period (overlap), now that its users have the new key.
+    """Start the grace period after which the replaced key `key_id` stops working.
 
-    `as_planned` is the plan's record of the replaced key.
+    Say a rotation replaced key A with key B, and A was left without an end date until B was ready
+    for use. B is ready now. So keyctl records A's end date in the state, and then has the API
+    expire A on that date.
+
+    Until then, A may keep only the access that B has. If B is no longer in the state, A keeps at
+    most the access in `as_planned`, which is the plan's record of A.
     """
+    # Record the replaced key's end date, counted from now.
     run.journal.transition(handle, Keyring.confirm_successor, key_id, run.cloud.now())
 
-    # The replaced key may keep only the access that the new key has. If the state has no new
-    # key, the plan sets the limit instead.
     new_key = run.journal[handle].current
     access_limit = new_key.settings if new_key else as_planned.settings
+    # Send the end date and the access limit to the API, or delete the key if its time is up.
     retire(run, handle, key_id, successor_settings=access_limit)
 
 
@@ -51,7 +56,16 @@ def retire(run: Run, handle: str, key_id: str, *, successor_settings: Settings) 
 
 
 def update(run: Run, change: UpdateOld) -> None:
-    """Apply planned settings to an old key, which has been replaced but not yet deleted."""
+    """Apply planned settings to a key that has been replaced, or delete it if its time is up.
+
+    Two updates are sent as planned, because neither can give the key more access: disabling it, and
+    renaming it after it has expired. The rename must also leave the key in existence, because
+    keyctl may need to report that it expired while in use.
+
+    For any other update, someone may have restricted the key in the console since the plan was
+    made. So keyctl reads the key again and only takes access away. If that leaves the key expired,
+    keyctl normally deletes it.
+    """
     key_id = change.before.id
     before = change.before.settings
     after = change.after.settings
@@ -59,8 +73,6 @@ def update(run: Run, change: UpdateOld) -> None:
     if _only_disables(before, after) or _only_renames_expired_key(before, after, run.live.now):
         _write_settings(run, change.handle, key_id, before=before, after=after)
     else:
-        # Someone may have restricted the key in the console since the plan was made. So only take
-        # access away, and never give any back.
         _restrict_or_delete(run, change.handle, key_id, limits=after, expire_by=after.expire_at)
 
 

@@ -47,23 +47,30 @@ def settle(
 ) -> str:
     """Keep or delete the key that an interrupted create request made, and say what was done.
 
-    `planned_key` is the new key that this run wants for the same manifest entry, if any. The search
-    for the request's key uses only lists of keys that were fetched after the time `search_start`.
+    Say a run sent the request `create`, and was killed before it stored the new key's secret. This
+    run searches for the key that was left behind, in lists of keys fetched after the time
+    `search_start`. `planned_key` is the new key that this run wants for the same manifest entry.
+    Without one, the leftover key is deleted. With one, the leftover key is deleted only if it is
+    useless or in the way.
+
+    Deleting a key begins with taking it off its Query API endpoints ("unbinding" it).
+    `even_if_unbind_fails` says whether the deletion goes on if that step fails.
     """
-    key = _find_created_key(run, create, search_start)
-    if key is None:
+    leftover_key = _find_created_key(run, create, search_start)
+    if leftover_key is None:
         return _record_that_search_found_no_key(run, create)
 
-    found_key = _gather_facts(run, create, key)
+    facts = _gather_facts(run, create, leftover_key)
     if planned_key is None:
         # Nobody wants the key, so delete it even if an endpoint still lists it.
-        return _delete_unneeded_key(run, create, key, even_if_unbind_fails=True)
+        return _delete_unneeded_key(run, create, leftover_key, even_if_unbind_fails=True)
 
     now = run.cloud.now()
-    if _must_be_deleted(run, found_key, planned_key, now):
-        # A revocation is urgent, so it goes ahead even if an endpoint still lists the key.
-        return _delete_unneeded_key(run, create, key, even_if_unbind_fails=planned_key.revokes)
-    return _keep_key(run, found_key, planned_key, now)
+    if _must_be_deleted(run, facts, planned_key, now):
+        # `revokes` means that the planned key replaces a key that has leaked or was stopped.
+        is_urgent = planned_key.revokes
+        return _delete_unneeded_key(run, create, leftover_key, even_if_unbind_fails=is_urgent)
+    return _keep_key(run, facts, planned_key, now)
 
 
 def _gather_facts(run: Run, create: UnfinishedCreate, key: LiveKey) -> _FoundKey:
@@ -77,15 +84,23 @@ def _gather_facts(run: Run, create: UnfinishedCreate, key: LiveKey) -> _FoundKey
 
 
 def _must_be_deleted(run: Run, found_key: _FoundKey, planned_key: NewKey, now: datetime) -> bool:
-    """Return whether a key left by an interrupted run is useless, or is in a planned key's way."""
+    """Return whether to delete a key that an interrupted attempt to create a key left behind.
+
+    `planned_key` is the key that this run wants for the same manifest entry. The leftover key must
+    go in three cases:
+
+    1. keyctl gave up on the attempt, and has since asked the API for another key.
+    2. The user chose the same secret for both keys, and the leftover key cannot be used as the
+       planned one. It blocks the planned key, because two keys cannot share a secret.
+    3. Its secret was stored nowhere, and the key has never been used, so nobody has that secret.
+    """
     if _is_superseded(run, found_key):
-        return True  # Another request is already making the planned key, so this key is surplus.
+        return True
 
-    shares_credential = _has_same_credential(found_key.create, planned_key)
-    if shares_credential and not found_key.can_serve_as(planned_key, now):
-        return True  # The planned key must be created, and two keys cannot share a credential.
+    user_chose_same_secret = _has_same_credential(found_key.create, planned_key)
+    if user_chose_same_secret and not found_key.can_serve_as(planned_key, now):
+        return True
 
-    # A key is useless if its secret is lost, unless its use shows that someone has the secret.
     return found_key.secret_status is SecretStatus.LOST and not found_key.key.used_at
 
 
@@ -102,20 +117,21 @@ def _is_superseded(run: Run, found_key: _FoundKey) -> bool:
 def _keep_key(run: Run, found_key: _FoundKey, planned_key: NewKey, now: datetime) -> str:
     """Record that a key left by an interrupted run stays, and return a sentence that says why.
 
-    If possible, the key is used instead of creating `planned_key`.
+    If the key fits the plan and its secret is still available and safe, keyctl uses it instead of
+    creating `planned_key`, and goes on storing its secret. Otherwise someone may still be using the
+    key. It then keeps working ("on standby") until another key's secret has been stored.
     """
     key = found_key.key
     request = found_key.create  # The request that made the key.
-    # Make sure that a later search for stray keys does not pick this key and delete it.
+    # keyctl deletes keys made by requests that got no reply. Exempt this key from that search.
     run.journal.rule_out_for_unanswered_creates(key.id)
 
-    if found_key.can_serve_as(planned_key, now) and _is_still_usable(found_key, now):
+    if found_key.can_serve_as(planned_key, now) and _secret_is_available_and_safe(found_key, now):
         run.journal.transition(
             request.handle, Keyring.resume_delivery, request, key, planned_key.cause
         )
         return f"kept key {key.id} from an interrupted create, because its secret is not lost"
 
-    # The key cannot serve as the new key, but deleting it now could lock out whoever has it.
     run.journal.transition(request.handle, Keyring.put_on_standby, request, key, now)
     return (
         f"key {key.id} from an interrupted create may be in use, so it stays valid until another "
@@ -195,7 +211,7 @@ def _has_same_credential(create: UnfinishedCreate, change: NewKey) -> bool:
     return hash_data_summary is not None and hash_data_summary == change.after.hash_data_summary
 
 
-def _is_still_usable(found_key: _FoundKey, now: datetime) -> bool:
+def _secret_is_available_and_safe(found_key: _FoundKey, now: datetime) -> bool:
     """Return whether a key left by an interrupted run has a secret that keyctl may still use."""
     if found_key.secret_status is not SecretStatus.AVAILABLE:
         return False
@@ -236,16 +252,18 @@ def _is_in_doubt(match: CreateMatch) -> bool:
 
 
 def _delete_stray_key(run: Run, create: UnfinishedCreate, *, search_start: float) -> None:
-    """Delete the key of a create request that got no reply, unless someone knows its secret.
+    """Delete the key that a create request made although its reply never reached keyctl.
 
-    `search_start` is the time at which keyctl began to look for the key.
+    The key's secret was in the lost reply, so nobody can use the key. The exception is a key whose
+    owner chose the secret, and that key is left alone. `search_start` is the time at which keyctl
+    began to look for the key.
     """
     # An owner who chooses a key's secret gives keyctl hashes of it.
     owner_chose_secret = bool(create.record.hash_data_summary)
     if owner_chose_secret:
         return  # The owner may be using the key.
 
-    # `settle` keeps a key only for the sake of a planned key, so here it deletes the key.
+    # `planned_key=None` says that no new key is wanted, so `settle` finds the key and deletes it.
     summary = settle(run, create, planned_key=None, search_start=search_start)
     run.reporter.note(f"{create.handle}: {summary}")
 

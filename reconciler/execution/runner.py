@@ -200,11 +200,13 @@ class Runner:
             yield from self._run_and_report(task, is_last=task is tasks[-1])
 
     def _run_and_report(self, task: Task, *, is_last: bool) -> ResumableWork:
-        """Run one task, wait until the state has been saved, and only then report the outcome.
+        """Run one task, wait until its result is saved in the state, and only then report it.
 
-        This generator yields to have the state saved. If a save fails, it is never resumed.
+        This is a generator, which a scheduler runs. The task may pause it along the way, and the
+        final `yield` asks the scheduler to save the result. If a save fails, the generator is never
+        resumed. So the task is marked as failed at the start, and gets its real outcome only at the
+        end.
         """
-        # The task counts as failed until the last save has succeeded.
         task.outcome = task.outcome._replace(
             status="failed", detail="the result of this change was not saved in the state"
         )
@@ -212,6 +214,8 @@ class Runner:
         outcome = yield from self._run_catching_errors(task)
         if outcome.status != "done" and task.is_needed_by_later_tasks:
             self._blocked_handles.add(task.handle)  # Skips this manifest entry's later tasks.
+
+        # After the save, a further task must queue for the API, but a mere report need not.
         yield _request_to_save(another_task_follows=not is_last)
 
         task.outcome = outcome

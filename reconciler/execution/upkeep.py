@@ -55,17 +55,23 @@ def _idle_keys(state: State, plan: Plan, manifest: Manifest) -> Iterator[tuple[s
 def check_idle_destinations(
     plan: Plan, manifest: Manifest, contexts: DeliveryContexts, permits: frozenset[Permission]
 ) -> IdleProblems:
-    """Renew keyctl's tokens for the idle keys' secret stores, and test those stores.
+    """Return the problems that would stop a later rotation from storing a key's new secret.
 
-    A key is idle if it works and is not in the middle of a rotation. The result has the problems
-    that would stop its next rotation, such as an expired Vault token.
+    This covers each working key that has no rotation left unfinished by an earlier run. keyctl
+    renews its tokens for the key's secret stores, so that they do not expire between rotations, and
+    tests that it could write there.
+
+    Two kinds of key get only the renewal. A key that this plan replaces has its stores tested as
+    part of that change. A key whose planned work is blocked is already being reported.
     """
     problems = IdleProblems(holds=[], warnings=[])
     checker = DestinationChecker(plan, contexts)
-    replaced_or_blocked = {change.handle for change in plan.new_keys} | plan.held_handles
+    replaced_by_this_plan = {change.handle for change in plan.new_keys}
+    blocked_in_this_plan = plan.held_handles
+    needs_only_renewal = replaced_by_this_plan | blocked_in_this_plan
 
     for handle, record in _idle_keys(plan.prior.state, plan, manifest):
-        if handle in replaced_or_blocked:  # Such a key needs no test here, only fresh tokens.
+        if handle in needs_only_renewal:
             problems.warnings.extend(_renew_access_or_warn(contexts, handle, record))
             continue
 
@@ -118,10 +124,14 @@ def _warn_if_rotation_needs_permission(
 
 
 def _check_future_delivery(checker: DestinationChecker, handle: str, record: KeyRecord) -> None:
-    """Raise KeyctlError unless a new secret could be written to all of a key's destinations."""
+    """Check that a key's next secret could be written to its files and stores, or raise.
+
+    If the manifest names no file or store for the key, its secret goes to a default folder on
+    whichever machine replaces the key. That need not be this machine, so such a key is not tested.
+    """
     uses_only_default_folder = all(destination.is_default for destination in record.destinations)
     if uses_only_default_folder:
-        return  # Only keys with a destination of their own are tested ahead of time.
+        return
 
     # The checker takes a change, and none is planned for this key, so make one that does nothing.
     empty_change = Update(handle, before=record, after=record)
@@ -186,11 +196,13 @@ def _with_details_from(
 ) -> Receipt:
     """Bring keyctl's note of a stored secret (`receipt`) up to date from one file or store.
 
-    A file supplies its hash, a write-only store the time or version of its last write, and a
-    readable store its location, such as a region.
+    Earlier releases noted less, and what can be added depends on the kind of `destination`. An
+    encrypted file has its hash recomputed, or is left alone if no hash was noted. A store that
+    hides its values supplies the time or version of its last write. A store that can be read
+    supplies its location, such as a region.
     """
     if isinstance(destination, EncryptedFile):
-        old_hash = receipt.write_marker_at(destination.label)
+        old_hash = receipt.write_marker_at(destination.label)  # A file's write marker is its hash.
         if old_hash:
             return _with_file_rehashed(receipt, destination, context=context, old_hash=old_hash)
 
@@ -246,15 +258,20 @@ def _with_confirmed_location(
 def _with_file_rehashed(
     receipt: Receipt, file: EncryptedFile, *, context: DeliveryContext, old_hash: str
 ) -> Receipt:
-    """Return `receipt` with an encrypted file's hash recomputed, if the file is still intact.
+    """Return keyctl's note of a stored secret (`receipt`), with an encrypted file's hash renewed.
 
-    Earlier releases hashed the whole file, so even a harmless `sops updatekeys` looked like
-    tampering.
+    keyctl notes the hash, which it calls a write marker, to detect tampering. Earlier releases
+    hashed the whole file, so even a harmless `sops updatekeys` looked like tampering.
+
+    The hash is renewed only if the file is intact. Matching `old_hash` is not proof enough, because
+    that comparison ignores line ends. Git may have converted them to CRLF, which can make the file
+    impossible to decrypt.
     """
     matches_old_hash = file.has_write_marker(context, old_hash)
     if not matches_old_hash:
         return receipt  # Someone has changed the file, and a new hash would hide that.
 
+    # `damage_remedy` returns repair advice if Git has broken the line ends, and otherwise None.
     has_broken_line_ends = bool(file.damage_remedy(context))
     if has_broken_line_ends:
         return receipt  # A new hash would describe the broken file, not the one that keyctl wrote.

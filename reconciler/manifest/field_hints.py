@@ -136,22 +136,25 @@ def _point_to_field(
 
 
 def _say_where_to_move(field_name: str, parent: FieldPath, document: Document) -> str:
-    """Return a sentence that says where a field belongs that was wrongly written in `parent`.
+    """Return a sentence that says where a misplaced field belongs in the YAML manifest.
 
-    For example, `every` written beside a `rotation` block only needs indenting under that block.
+    Say the author wrote `every` directly in `keys.etl` (the `parent`), but only a `rotation` block
+    allows it. If `keys.etl` already has a `rotation` block, the advice is to indent the field under
+    that block. Otherwise the advice names the nearest blocks that allow the field.
     """
-    # A place is a mapping of the manifest that allows the field.
-    parent_in_schema = field_places.route_of(parent)
-    places = field_places.nearest_places(field_name, start=parent_in_schema)
-    places_beside_field = [place for place in places if _has_child(parent, place, document)]
+    parent_in_schema = field_places.route_of(parent)  # Turns `keys.etl` into `keys.HANDLE`.
+    allowed_blocks = field_places.nearest_places(field_name, start=parent_in_schema)
+    sibling_blocks = [
+        block for block in allowed_blocks if _is_written_directly_in(parent, block, document)
+    ]
 
     # Indenting is not enough to move a field into a list, whose entries each begin with a dash.
-    if places_beside_field and not places_beside_field[0].is_list_entry:
-        return f"Indent it {_describe_places(places_beside_field, parent)}."
-    return f"It belongs {_describe_places(places, parent)}."
+    if sibling_blocks and not sibling_blocks[0].is_list_entry:
+        return f"Indent it {_describe_places(sibling_blocks, parent)}."
+    return f"It belongs {_describe_places(allowed_blocks, parent)}."
 
 
-def _has_child(parent: FieldPath, child: Place, document: Document) -> bool:
+def _is_written_directly_in(parent: FieldPath, child: Place, document: Document) -> bool:
     """Return whether the author has written the mapping `child` directly inside `parent`."""
     parent_route = field_places.route_of(parent)  # A route is a path as the schema spells it.
     return any(child.route == (*parent_route, name) for name in document.field_names_at(parent))

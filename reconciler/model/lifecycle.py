@@ -168,26 +168,27 @@ class OldKey(NamedTuple):
         return self.earliest_end is not None
 
     def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
-        """Return this replaced key with its deadlines brought forward to fit new time limits.
+        """Return this replaced key with its end dates brought forward to fit new time limits.
 
-        With an `overlap` of 1 day and a `max_overlap` of 7 days, the key ends 1 day after it was
-        replaced if nobody uses it, and after 7 days at the latest.
+        With an `overlap` of 1 day and a `max_overlap` of 7 days, the key has two dates. It ends 1
+        day after it was replaced if nobody uses it (`earliest_end`), and after 7 days at the latest
+        (`overlap_end`). With no `max_overlap`, it has only `overlap_end`, and ends after 1 day
+        whether or not it is in use. A date that is already earlier stays as it is.
         """
-        final_deadline = self.overlap_end
-        if final_deadline is None:
-            return self  # The key has no deadline yet.
+        overlap_end = self.overlap_end
+        if overlap_end is None:
+            return self  # The key has no end date yet.
 
         start = self.overlap_start
         must_end_at_once = overlap == timedelta(0)  # This holds even for a key in use.
         if max_overlap and not must_end_at_once:
-            deadline_if_unused = self.earliest_end or final_deadline
+            earliest_end = self.earliest_end or overlap_end
             return self._ending_between(
-                earliest=min(deadline_if_unused, start + overlap),
-                latest=min(final_deadline, start + max_overlap),
+                earliest=min(earliest_end, start + overlap),
+                latest=min(overlap_end, start + max_overlap),
             )
 
-        # The key gets a single deadline, whether or not it is in use.
-        return self._replace(earliest_end=None, overlap_end=min(final_deadline, start + overlap))
+        return self._replace(earliest_end=None, overlap_end=min(overlap_end, start + overlap))
 
     def rescheduled_for(self, current: KeyRecord) -> "OldKey":
         """Return this retiring key as if its overlap had begun under the limits of `current`."""
@@ -203,27 +204,34 @@ class OldKey(NamedTuple):
         return self._replace(earliest_end=min(self.overlap_start + overlap, self.overlap_end))
 
     def with_deadlines_tightened(self, before_edit: KeyRecord, after_edit: KeyRecord) -> "OldKey":
-        """Return this replaced key with earlier deadlines, if a manifest edit allows it less time.
+        """Return this replaced key with earlier end dates, if a manifest edit allows it less time.
 
-        `before_edit` and `after_edit` describe the current key. Its `overlap` says how long a
-        replaced key keeps working, and its `max_overlap` how long while that key is still in use.
+        `before_edit` and `after_edit` have the settings. A replaced key keeps working for
+        `overlap`. If it is still in use after that, it may keep working until `max_overlap` has
+        passed.
+
+        The dates are recomputed if `overlap` has shrunk, or if `max_overlap` applies to this key
+        and has changed. `limited_to` never postpones a date, so a raised `max_overlap` gives the
+        key no more time.
         """
         if after_edit.overlap < before_edit.overlap:
             return self.limited_to(after_edit.overlap, after_edit.max_overlap)
 
         if self.is_kept_while_in_use and after_edit.max_overlap != before_edit.max_overlap:
-            # Lowering or removing `max_overlap` can bring the deadline forward. Raising it cannot.
             return self.limited_to(after_edit.overlap, after_edit.max_overlap)
         return self
 
     def phased_out(self, handover: Handover, may_have_users: bool) -> "OldKey":
-        """Return this old key with an end date, unless it must wait for the new key to take over.
+        """Return a copy of this replaced key that records when it is to stop working.
 
-        `handover` has the facts about the switch to the new key, such as the grace period that the
-        old key's users get (`overlap`).
+        The key gets no end date yet if it must wait for the new key: until keyctl has logged in
+        with the new key, or until the new key's secret file is merged in Git. Otherwise a key that
+        may have users gets the grace period in `handover`, and any other key is due at once.
+
+        This only records the decision. The key is expired or deleted later.
         """
-        # A key that is bound to a Query API endpoint can look unused while it is being used.
-        # Record that risk, for the later decision to end the key.
+        # Calls through a Query API endpoint may not show as use of the key. Note whether the key
+        # may be on (bound to) such an endpoint, so that a later run does not trust it to be idle.
         old_key = self._replace(may_be_bound=handover.may_be_bound)
 
         waiting_phase = self._phase_to_wait_in(handover, may_have_users)
@@ -231,7 +239,6 @@ class OldKey(NamedTuple):
             return old_key._in_phase(waiting_phase, handover.now)
         if may_have_users:
             return old_key.retiring(handover.now, handover.overlap, handover.max_overlap)
-        # Nobody needs time to switch, so the key ends at once.
         return old_key.retiring(handover.now, overlap=timedelta(0), max_overlap=None)
 
     def _phase_to_wait_in(self, handover: Handover, may_have_users: bool) -> Phase | None:
@@ -345,14 +352,16 @@ class Keyring:
         return replace(self, cause=cause)._add_or_update_create(create)
 
     def renew_create(self, create: UnfinishedCreate) -> Self:
-        """Renew the note that a key is being created: `create` takes the place of a placeholder.
+        """Replace a placeholder with `create`, the record of a real request to create a key.
 
-        `keyctl rotate a b` begins by saving a placeholder for both keys. If the run is killed, the
-        placeholders tell the next run which keys still need rotating.
+        `keyctl rotate a b` begins by saving a placeholder for each key, so that after a kill the
+        next run knows which keys still need rotating. When a key's turn comes, the real request
+        takes its placeholder's place.
         """
         placeholder = self.pending_create
         assert placeholder
-        assert placeholder.stage is Stage.SENT  # Every note starts at this stage, even if unsent.
+        # SENT is the first stage, and means only that a request may have been sent.
+        assert placeholder.stage is Stage.SENT
 
         without_placeholder = self.abandon_create(placeholder)
         return without_placeholder._add_or_update_create(create)
@@ -439,17 +448,19 @@ class Keyring:
         return self.abandon_create(create)._add_or_update_old_keys(standby_key)
 
     def promote(self, predecessor: KeyRecord | None, handover: Handover) -> Self:
-        """Make the newly delivered key the current key, and begin to phase out the old keys.
+        """Make the new key current, now that its secret is stored, and begin to end the old keys.
 
-        `predecessor` is the key that was current until now, if any. `handover` has the facts that
-        decide how long the old keys keep working.
+        Say key B replaces key A, the `predecessor`. B becomes the current key, and A joins the old
+        keys, at first with no end date. Then each old key that is affected gets an end date, or
+        something to wait for, and is stored again with that decision. `handover` has the facts that
+        decide this, such as the grace period.
         """
         keyring = self._with_new_key_as_current()
         if predecessor:
-            # The predecessor joins the old keys, so that it is phased out together with them.
-            keyring = keyring._add_or_update_old_keys(OldKey.on_standby(predecessor, handover.now))
+            old_key_without_end_date = OldKey.on_standby(predecessor, handover.now)
+            keyring = keyring._add_or_update_old_keys(old_key_without_end_date)
 
-        ending_keys = keyring._phased_out_old_keys(
+        ending_keys = keyring._decide_how_old_keys_end(
             handover, has_predecessor=predecessor is not None
         )
         # The cause of the replacement, such as a leak, moves from the keyring to those old keys.
@@ -463,14 +474,19 @@ class Keyring:
         without_create = self.abandon_create(create)
         return without_create.set_current(create.record)
 
-    def _phased_out_old_keys(self, handover: Handover, *, has_predecessor: bool) -> list[OldKey]:
-        """Decide how the old keys end after a new key's delivery, and return the changed keys.
+    def _decide_how_old_keys_end(
+        self, handover: Handover, *, has_predecessor: bool
+    ) -> list[OldKey]:
+        """Decide how the old keys end now that a new key is stored, and return the changed keys.
 
-        `has_predecessor` says whether the new key replaces a current key.
+        An old key gets a grace period only if it may have users. `has_predecessor` says that the
+        new key replaces a current key, which is by now one of the old keys. Applications then fetch
+        their secret from where keyctl stores it, and may have picked up any old key that was stored
+        there, even by a rotation that did not finish. Without a predecessor, only a key that has
+        been used counts as having users.
         """
         changed_keys = []
         for old_key in self._old_keys_to_phase_out(handover):
-            # The predecessor's users could be holding any of the old keys.
             may_have_users = has_predecessor or old_key.id in handover.used_key_ids
             changed_keys.append(old_key.phased_out(handover, may_have_users))
 
@@ -530,14 +546,16 @@ class Keyring:
         return keyring._with_overlaps_adjusted(previous, current)
 
     def step_down(self, live: Settings, now: datetime) -> Self:
-        """Turn the current key into an old key with an end date, to make way for an imported key.
+        """Return this set of keys with its current key made an old key, ahead of an import.
 
         `live` has the outgoing key's settings as the API reports them. The outgoing key works until
         its expiry date or, if it has none, for the configured grace period (`overlap`) from now.
+
+        Say keyctl had already begun to replace the outgoing key, and had stored why in
+        `self.cause`. The import ends that replacement, so the cause is cleared. But if the cause
+        was a suspected leak, later runs must still know it, so it is kept on the old key.
         """
         assert self.current
-        # The keyring's `cause` says why the outgoing key was to be replaced, so it is cleared
-        # below. Only a suspected leak still matters to later runs, and moves to the old key.
         may_have_leaked = self.cause is Cause.SUSPECTED_LEAK
         old_key = OldKey(
             id=self.current.id,
@@ -635,15 +653,20 @@ class Keyring:
         return replace(self, old_keys=sorted_keys)
 
     def _with_overlaps_adjusted(self, before_edit: KeyRecord, after_edit: KeyRecord) -> Self:
-        """Return a copy in which the old keys' deadlines match an edited grace period (`overlap`).
+        """Return a copy in which the replaced keys' end dates follow an edit of the grace period.
 
-        `before_edit` and `after_edit` describe the current key. If its `overlap` goes from 7 days
-        to 1 day, an unused old key now ends 1 day after it was replaced.
+        `before_edit` and `after_edit` have the settings. A replaced key works for the grace period
+        (`overlap`). If `max_overlap` is set, the key has two dates: it ends after `overlap` if
+        nobody uses it, and after `max_overlap` at the latest.
+
+        A shorter limit brings these dates forward. A longer `overlap` postpones only the first of
+        two dates. The latest date is the key's expiry, which only a request to the API can
+        postpone.
         """
+        # This leaves a key as it is unless the edit allows it less time.
         old_keys = [key.with_deadlines_tightened(before_edit, after_edit) for key in self.old_keys]
 
         if after_edit.overlap > before_edit.overlap:
-            # Keep an unused key for longer. Its final deadline stays, because moving that needs a
-            # request to the API.
+            # This changes only the keys that have two dates.
             old_keys = [key.kept_at_least(after_edit.overlap) for key in old_keys]
         return self._add_or_update_old_keys(*old_keys)
