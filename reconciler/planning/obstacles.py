@@ -46,18 +46,22 @@ def _key_reported_as_leaked(comparison: KeyComparison) -> KeyRecord | None:
 
 
 def _why_review_stopped_key(comparison: KeyComparison) -> str | None:
-    """Say why replacing a key needs a review, if someone has stopped the key from working.
+    """Say why a person must review the replacement of a key that someone has stopped, or else None.
 
-    The message follows the key's name, as in "it was disabled, and may have leaked." Return None if
-    no review is needed.
+    Say a key leaks, and an administrator disables it in the web console. A new key would go to the
+    same users, and so might let the thief back in. That needs a review, unless the user has since
+    asked for a new key, or the new key would not work either.
+
+    The message follows the key's name, as in "it was disabled, and may have leaked."
     """
-    how_stopped = find_cut_off_needing_consent(
-        comparison, user_asked_for_new_key=_user_changed_supplied_credential(comparison)
-    )
+    # A key's credential cannot be edited, so supplying another one asks for a new key.
+    asked_for_new_key = _user_changed_supplied_credential(comparison)
+    # A "cut-off" is the way in which the key was stopped, such as "disabled".
+    how_stopped = find_cut_off_needing_consent(comparison, user_asked_for_new_key=asked_for_new_key)
     if how_stopped is None:
         return None  # Nobody stopped the key, or the user has already agreed to replace it.
     if not comparison.wanted.settings.is_usable(comparison.live.now):
-        return None  # The new key will not work either, so nobody regains access.
+        return None  # The manifest makes the new key disabled or expired, so nobody regains access.
     return f"it was {how_stopped}, and may have leaked."
 
 
@@ -70,16 +74,19 @@ def _user_changed_supplied_credential(comparison: KeyComparison) -> bool:
 
 
 def _why_review_leaked_key(comparison: KeyComparison, leaked_key: KeyRecord) -> str | None:
-    """Say why replacing a leaked key needs a review, if its manifest entry has been edited.
+    """Say why a person must review a leaked key's replacement, or return None if nobody need do so.
 
-    The new key would carry that unapproved edit. Return None if no review is needed.
+    The replacement is built from the manifest. Say someone has added a role to the key's manifest
+    entry since the last apply. The replacement would get that role, so a person must approve it.
+    But if an interrupted run was already creating that very key, the role was approved before that
+    run began.
     """
     # Compare the manifest with what keyctl last applied, not with the live key. A leaked key has
     # often been disabled by hand, and that difference must not delay its replacement.
     last_applied = comparison.prior.last_applied[leaked_key.id]
     is_unedited = _matches_manifest(last_applied, comparison.wanted)
-    if is_unedited or _earlier_run_began_new_key(comparison):
-        return None  # There is no edit, or an interrupted run had it approved already.
+    if is_unedited or _interrupted_run_began_same_key(comparison):
+        return None
     return "the manifest has an edit of this key that is not applied yet."
 
 
@@ -89,7 +96,7 @@ def _why_review_missing_key(comparison: KeyComparison) -> str | None:
     A person must approve the creation of a missing key, and sees this text. Return None if no
     approval is needed.
     """
-    if _earlier_run_began_new_key(comparison):
+    if _interrupted_run_began_same_key(comparison):
         return None  # The key was approved for that run already.
 
     state_records_a_key = comparison.keyring.current is not None
@@ -99,29 +106,35 @@ def _why_review_missing_key(comparison: KeyComparison) -> str | None:
 
 
 def _why_review_existing_key(
-    comparison: KeyComparison, old_key: KeyRecord, update: Change
+    comparison: KeyComparison, old_key: KeyRecord, update_to_match_manifest: Change
 ) -> str | None:
-    """Say why a rotation needs a review, or return None if it changes only the key's credential.
+    """Say why a person must review a key's rotation, or return None if it can run unattended.
 
-    The new key follows the manifest, and `update` has the old key's differences from the manifest.
+    A rotation builds the new key from the manifest, and may change only the credential unattended.
+    Say the new key would also have other roles than keyctl last gave `old_key`. Unless a person has
+    approved that already, the message says which of three things happened: someone edited the roles
+    in the web console, in the manifest, or in both alike.
     """
     last_applied = comparison.prior.last_applied[old_key.id]
     changed_by_hand = drift.drifted_fields(last_applied, old_key)
-    if _resumes_approved_rotation(comparison, old_key, was_changed_by_hand=bool(changed_by_hand)):
+    if _earlier_approval_still_holds(
+        comparison, old_key, was_changed_by_hand=bool(changed_by_hand)
+    ):
         return None
 
-    # The new key may undo a change that someone made by hand, outside keyctl.
-    undone_fields = [field for field in update.fields if field in changed_by_hand]
+    differing_fields = update_to_match_manifest.fields
+    # Edited in the console: the new key would undo that edit.
+    undone_fields = [field for field in differing_fields if field in changed_by_hand]
     if undone_fields:
         return _describe_outside_changes(comparison, old_key, undone_fields)
-    # The new key may carry out an edit of the manifest.
-    if update.fields:
+    # Edited in the manifest: the new key would apply that edit.
+    if differing_fields:
         return (
-            f"the manifest changes its {', '.join(update.fields)}, and that edit is not applied "
-            "yet."
+            f"the manifest changes its {', '.join(differing_fields)}, and that edit is not "
+            "applied yet."
         )
-    # The new key may keep a role, say, that someone added both by hand and in the manifest.
-    return _why_review_matching_edits(comparison, old_key)
+    # The old key matches the manifest. So either nothing was edited, or both were edited alike.
+    return _why_review_kept_console_edit(comparison, old_key)
 
 
 def _describe_outside_changes(
@@ -138,33 +151,38 @@ def _describe_outside_changes(
     return f"it {drift.describe_cause(key_drift.fields)}: {key_drift.describe()}"
 
 
-def _resumes_approved_rotation(
+def _earlier_approval_still_holds(
     comparison: KeyComparison, old_key: KeyRecord, *, was_changed_by_hand: bool
 ) -> bool:
-    """Return whether a rotation only finishes what a person approved for an interrupted run.
+    """Return whether a person's approval of an interrupted rotation lets this run finish it.
 
-    The approval lapses if someone changes the old key by hand, unless the change stops that key.
+    Say a person approved replacing key A with key B, and that run crashed. If A is untouched since,
+    the approval holds. It also holds if someone has stopped A, say by disabling it, because the
+    rotation was going to end A anyway. But if someone has edited A by hand and A still works, B
+    could undo an edit that the approver never saw.
     """
-    if not _earlier_run_began_new_key(comparison):
-        return False
-    old_key_was_stopped = old_key.cut_off is not None  # For example, someone disabled it.
+    if not _interrupted_run_began_same_key(comparison):
+        return False  # There is no earlier approval.
+    old_key_was_stopped = old_key.cut_off is not None  # A person stopped it, without an apply.
     if old_key_was_stopped:
-        return True  # The approved rotation was going to end the old key anyway.
+        return True
     return not was_changed_by_hand
 
 
-def _why_review_matching_edits(comparison: KeyComparison, old_key: KeyRecord) -> str | None:
-    """Say why a rotation needs a review, if someone made the same edit by hand and in the manifest.
+def _why_review_kept_console_edit(comparison: KeyComparison, old_key: KeyRecord) -> str | None:
+    """Say why a person must review a new key that keeps an edit made by hand, or else return None.
 
-    For example, someone added a role in the console ("drift") and in the manifest, but ran no
-    apply. The new key would get that unreviewed role. Return None if no review is needed.
+    The caller has already checked that `old_key` matches the manifest. Say someone added a role to
+    that key in the web console, and then copied the role into the manifest. No apply has run since,
+    so nobody has approved the role, yet the new key would get it.
     """
-    if _earlier_run_began_new_key(comparison):
-        return None  # The new key was approved for that run already.
+    if _interrupted_run_began_same_key(comparison):
+        return None  # A person approved this very key before that run began.
     if comparison.keyring.has_unfinished_revocation:
         return None  # The old key may have leaked, so its replacement must not wait.
 
     last_applied = comparison.prior.last_applied[old_key.id]
+    # "Drift" is how the key now differs from the settings that keyctl last gave it.
     key_drift = drift.find_drift(last_applied, old_key, comparison.live)
     if not key_drift.fields:
         return None
@@ -175,7 +193,7 @@ def _why_review_matching_edits(comparison: KeyComparison, old_key: KeyRecord) ->
     )
 
 
-def _earlier_run_began_new_key(comparison: KeyComparison) -> bool:
+def _interrupted_run_began_same_key(comparison: KeyComparison) -> bool:
     """Return whether an interrupted run was creating exactly the key that the manifest wants."""
     requested_keys = _keys_requested_by_interrupted_runs(comparison.keyring)
     return any(_matches_manifest(requested, comparison.wanted) for requested in requested_keys)

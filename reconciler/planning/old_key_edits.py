@@ -68,18 +68,22 @@ class _OldKeyPlanner:
         if not self._edit_lengthens_overlap_of(old):
             return self._delete_or_update(old, self._due_change(old))
 
-        postpone_expiry = self._plan_later_expiry(old)
-        if postpone_expiry:
-            return self._changes_with_later_expiry(old, postpone_expiry)
+        expiry_extension = self._plan_later_expiry(old)
+        if expiry_extension:
+            return self._changes_with_later_expiry(old, expiry_extension)
         return self._changes_with_same_expiry(old)
 
-    def _with_edited_overlap(self, old: OldKey) -> OldKey:
-        """Return a copy of a replaced key whose end dates fit the manifest's grace period.
+    def _with_deadlines_from_manifest(self, old: OldKey) -> OldKey:
+        """Return a copy of a replaced key whose deadlines follow the manifest's grace period.
 
-        The key may end sooner than before, but its final end never moves later.
+        Say key A (`old`) was replaced, and was to work for 7 more days. If the user cuts the grace
+        period to 1 day, the copy is due to stop after 1 day. If the user raises it to 14 days, the
+        copy still stops after 7, because a later expiry is planned separately. The raise only
+        delays the day from which keyctl may delete A early for being unused.
         """
-        # `set_current` returns a copy in which the old keys' dates fit the given key's settings.
-        keys_after_edit = self.prior[self.handle].set_current(self.manifest_key)
+        keys_before_edit = self.prior[self.handle]  # The current key and those that it replaced.
+        # Try out the edit on a copy. That recalculates the deadlines of every replaced key.
+        keys_after_edit = keys_before_edit.set_current(self.manifest_key)
         edited_key = keys_after_edit.old_key(old.id)
         assert edited_key is not None
         return edited_key
@@ -101,31 +105,43 @@ class _OldKeyPlanner:
         return extension.may_gain_time(old, last_applied_settings, self.live.now)
 
     def _changes_with_later_expiry(
-        self, old: OldKey, postpone_expiry: ExtendOld
+        self, old: OldKey, expiry_extension: ExtendOld
     ) -> list[OldKeyChange]:
-        """Combine the update that gives a replaced key more time with any change that is due."""
+        """Plan all the changes to a replaced key whose expiry a manifest edit postpones.
+
+        Say key A (`old`) was replaced, and was to work for one more day. The user then raises that
+        grace period to a week, and `expiry_extension` is the update that moves A's expiry. A may
+        also need a routine step that has nothing to do with the edit: a delete, or an update that
+        an earlier run left undone.
+        """
+        # This copy has the deadlines that the longer grace period gives it.
         key_with_more_time = old.rescheduled_for(self.manifest_key)
-        due_change = self._change_still_due(old, key_after_edit=key_with_more_time)
-        if due_change is None:
-            return [postpone_expiry]
-        if isinstance(due_change, DeleteOld):
+        routine_step = self._change_still_due(old, key_after_edit=key_with_more_time)
+        if routine_step is None:
+            return [expiry_extension]
+        if isinstance(routine_step, DeleteOld):
             # The key must go even with more time, so there is no expiry to postpone.
-            return [self._tie_to_rest_of_plan(due_change, old)]
+            return [self._protect_delete_from_being_skipped(routine_step, old)]
         # Keep the two updates apart, because only the later expiry has to wait for a review.
-        return [due_change, postpone_expiry]
+        return [routine_step, expiry_extension]
 
     def _changes_with_same_expiry(self, old: OldKey) -> list[OldKeyChange]:
         """Plan the changes to a replaced key that gets a longer grace period, but no later expiry.
 
         keyctl may delete an unused key before it expires. The longer period can still delay that.
         """
-        due_change = self._change_still_due(old, key_after_edit=self._with_edited_overlap(old))
+        due_change = self._change_still_due(
+            old, key_after_edit=self._with_deadlines_from_manifest(old)
+        )
         return self._delete_or_update(old, due_change)
 
     def _change_still_due(self, old: OldKey, *, key_after_edit: OldKey) -> OldKeyChange | None:
-        """Return the change that is due for a replaced key, unless an edit makes it needless.
+        """Return the routine change that a replaced key needs despite a longer grace period.
 
-        The edit gives the key more time. So a delete stands only if it is also due after the edit.
+        Say a key was replaced two days ago with a grace period of one day, so its delete is due.
+        The user now raises the period to a week in the manifest. `old` is the key with its present
+        deadlines, and `key_after_edit` is a copy with the new ones. The copy is not due for a
+        delete, so the result is None. An update stays due regardless of the edit.
         """
         due_change = self._due_change(old)
         if not isinstance(due_change, DeleteOld):
@@ -136,21 +152,27 @@ class _OldKeyPlanner:
     def _plan_later_expiry(self, old: OldKey) -> ExtendOld | None:
         """Plan to give a replaced key a later expiry, or return None if it cannot have one.
 
-        The same update removes any roles, addresses and endpoints that the manifest has dropped.
+        Say the user raises the grace period (`overlap`) from a day to a week, while the replaced
+        key `old` still works. The update moves that key's expiry to the end of the week. It also
+        removes any roles, addresses and endpoints that the manifest has dropped, since an old key
+        must not keep access that its successor loses.
         """
         new_expiry = self._expiry_under_longer_overlap(old)
         if new_expiry is None:
             return None
 
+        # The successor is the key that the manifest now describes.
+        successor_settings = self._manifest_settings_for(old)
         narrowed_settings = rotation.old_key_settings(
             old=old.settings,
-            successor=self._manifest_settings_for(old),
-            overlap_end=None,  # `new_expiry` is filled in below.
+            successor=successor_settings,
+            overlap_end=None,  # Only access matters here. The expiry is overwritten below.
             now=self.live.now,
         )
         dropped_endpoints = sort_endpoints(self._endpoints_to_unbind(old))
+        planned_expiry = old.overlap_end  # A replaced key expires when its grace period ends.
         # Show the user the expiry that keyctl had planned, even if someone has changed it by hand.
-        settings_before = old.settings._replace(expire_at=old.overlap_end)
+        settings_before = old.settings._replace(expire_at=planned_expiry)
         settings_after = narrowed_settings._replace(expire_at=new_expiry)
         return ExtendOld(
             self.handle,
@@ -177,40 +199,53 @@ class _OldKeyPlanner:
             live=self.live,
         )
 
-    def _delete_or_update(self, old: OldKey, due_change: OldKeyChange | None) -> list[OldKeyChange]:
+    def _delete_or_update(
+        self, old: OldKey, routine_step: OldKeyChange | None
+    ) -> list[OldKeyChange]:
         """Plan to delete a replaced key if it must go now, and otherwise plan its updates.
 
-        `due_change` is the next routine step in retiring the key, if a step is due.
+        Say a rotation replaced key A (`old`) with key B. `routine_step` is what A needs even if
+        nobody edits the manifest: a delete because its time is up, an update that sets its expiry,
+        or nothing. A is also deleted if the manifest makes it useless, or if this run ends all
+        earlier keys at once.
         """
-        if isinstance(due_change, DeleteOld):
-            return [self._tie_to_rest_of_plan(due_change, old)]
+        if isinstance(routine_step, DeleteOld):
+            return [self._protect_delete_from_being_skipped(routine_step, old)]
 
-        if due_change is None and self._is_useless_once_disabled(old):
+        # The step is not a delete, so it can only be an update of the expiry.
+        expiry_update = routine_step
+        # If that update is due, it takes priority over deleting the key as useless.
+        if expiry_update is None and self._is_useless_once_disabled(old):
             # The key is kept only for users who are late to switch, and the manifest disables it.
             return [DeleteOld(self.handle, before=old.record, after=None)]
 
         forced_delete = self._delete_forced_by_rotation(old)
         if forced_delete:
             return [forced_delete]
-        return self._plan_updates(old, expiry_update=due_change)
+        return self._plan_updates(old, expiry_update=expiry_update)
 
     def _delete_forced_by_rotation(self, old: OldKey) -> DeleteOld | None:
-        """Plan to delete an old key if this run's rotation has no grace period, or return None.
+        """Plan to delete an earlier key if this run's rotation has no grace period, or return None.
 
-        Such a rotation, as after a leak, must leave no earlier key working.
+        Say key A (`old`) was replaced by B yesterday, and still works. Today B leaks, and this run
+        replaces B with C, with no grace period (`overlap`). A must then stop working too.
+
+        A key "on standby" is different: an interrupted run may have left its secret in the secret
+        store. Storing C ends such a key anyway, so it needs no delete here.
         """
         planned_rotation = self.planned_rotation
         if planned_rotation is None or planned_rotation.overlap:
             return None
         if old.phase is Phase.STANDBY:
-            return None  # Users may hold this key, so it ends only when the new key is delivered.
+            return None
 
         return DeleteOld(
             self.handle,
             before=old.record,
             after=None,
             reason=Reason.OVERLAP_CUT,
-            origin=planned_rotation.origin,  # A command then makes both changes or neither.
+            # Commands pick changes by `origin`, so this delete runs only if the rotation does.
+            origin=planned_rotation.origin,
         )
 
     def _is_useless_once_disabled(self, old: OldKey) -> bool:
@@ -252,17 +287,20 @@ class _OldKeyPlanner:
         current = self.prior[self.handle].current
         return current is not None and current.settings.name != self.manifest_key.settings.name
 
-    def _tie_to_rest_of_plan(self, delete: DeleteOld, old: OldKey) -> DeleteOld:
-        """Return a replaced key's delete, relabelled if the rest of the plan depends on it.
+    def _protect_delete_from_being_skipped(self, delete: DeleteOld, old: OldKey) -> DeleteOld:
+        """Return a replaced key's delete, marked so that it is not skipped when skipping is unsafe.
 
-        `apply --no-rotate` skips changes that are labelled as scheduled (the origin CLOCK). That
-        must not leave an old key working while the same apply disables the current key, say.
+        Each change has an `origin`, which says what asked for it. `apply --no-rotate` skips the
+        changes whose origin is CLOCK, the mere passing of time. Say key A (`old`) is due for such a
+        delete, and the same apply disables its successor B. Skipping the delete could leave A
+        working while B is off. So the delete gets another origin, which is not skipped.
         """
         if delete.origin is not Origin.CLOCK:
-            return delete
+            return delete  # `--no-rotate` does not skip it anyway.
         if self._manifest_disables_or_renames(old):
             return replace(delete, origin=Origin.MANIFEST)  # The delete becomes part of the edit.
 
+        # A rotation with no grace period (`overlap`) must leave no earlier key working.
         rotation_ends_all_old_keys = self.planned_rotation and not self.planned_rotation.overlap
         if rotation_ends_all_old_keys:
             return replace(delete, origin=self._origin_that_runs_with_rotation())
@@ -270,7 +308,7 @@ class _OldKeyPlanner:
 
     def _origin_that_runs_with_rotation(self) -> Origin:
         """Return an origin (a label) for a change that must be made whenever the rotation is."""
-        if self._edit_makes_new_key():
+        if self._edit_asks_for_another_key():
             return Origin.MANIFEST  # The change becomes part of the edit that asks for the new key.
         return Origin.EARLIER_RUN  # This label marks unfinished work, which every command does.
 
@@ -287,18 +325,20 @@ class _OldKeyPlanner:
     def _plan_updates(self, old: OldKey, expiry_update: OldKeyChange | None) -> list[OldKeyChange]:
         """Plan the changes to a replaced key that is still in its grace period.
 
-        `expiry_update`, if any, sets the deadline for the key's users to move to the current key.
+        Say key A (`old`) was replaced by B. A follows the manifest's edits, such as a removed role
+        or a shorter grace period. A may also still lack its expiry, which `expiry_update` then
+        sets. That expiry forces A's users to move to B. So if an edit makes this run replace B as
+        well, the expiry is left unset for now.
         """
         if expiry_update and expiry_update.reason is Reason.UNFINISHED:
-            # An interrupted run should have set this deadline already, so always set it.
+            # This expiry is overdue, because an interrupted run failed to set it. Always set it.
             return self._catch_up_and_apply_edits(old, expiry_update)
 
-        manifest_edits = self._apply_manifest_edits(old, self._with_edited_overlap(old))
+        manifest_edits = self._apply_manifest_edits(old, self._with_deadlines_from_manifest(old))
         if expiry_update is None:
             return [manifest_edits]
-        if self._edit_makes_new_key():
-            # The current key is about to be replaced too, so do not make users move to it.
-            return [manifest_edits]
+        if self._edit_asks_for_another_key():
+            return [manifest_edits]  # Leave out the expiry, since B is about to be replaced too.
         return [expiry_update, manifest_edits]
 
     def _catch_up_and_apply_edits(
@@ -309,7 +349,9 @@ class _OldKeyPlanner:
         The edits start from the result of the missed update, so that they do not undo it.
         """
         assert missed_update.after is not None
-        updated_key = self._with_edited_overlap(old)._replace(settings=missed_update.after.settings)
+        updated_key = self._with_deadlines_from_manifest(old)._replace(
+            settings=missed_update.after.settings
+        )
         return [missed_update, self._apply_manifest_edits(old, updated_key)]
 
     def _apply_manifest_edits(self, old: OldKey, rescheduled: OldKey) -> OldKeyChange:
@@ -322,7 +364,7 @@ class _OldKeyPlanner:
         reason = Reason.OVERLAP_SHORTENED if is_shortened else Reason.DECLARED
         return self._restrict_or_delete(rescheduled, self._manifest_settings_for(old), reason)
 
-    def _edit_makes_new_key(self) -> bool:
+    def _edit_asks_for_another_key(self) -> bool:
         """Return whether the plan makes a new key because of a manifest edit, drift or a flag.
 
         The other reasons for a new key are the rotation schedule and an interrupted run.

@@ -104,28 +104,40 @@ def _due_delete(
 def _explain_delete_after_end(
     delete: DeleteOld, old: OldKey, *, ends_at: datetime, prior: PriorState, live: LiveOrganization
 ) -> DeleteOld:
-    """Label the delete of a replaced key, whose end date has passed, as overdue or as routine."""
+    """Return the delete of a replaced key whose time is up, labelled as overdue or as routine.
+
+    Say a rotation replaced key A (`old`), and keyctl noted that A should stop on Monday
+    (`ends_at`). That note alone stops nothing: keyctl must also set A's expiry in the API. If A
+    still works on Tuesday, and nobody postponed its expiry by hand, then keyctl failed to set it,
+    and the delete is overdue.
+    """
     delete = replace(delete, reason_details=(format_time(ends_at),))
 
     still_works = old.settings.is_usable(live.now)
     expiry_was_postponed_by_hand = was_extended(old, prior, live)
     if still_works and not expiry_was_postponed_by_hand:
-        # An earlier run must have failed to set the key's expiry. Any run may finish that work.
+        # The origin EARLIER_RUN marks unfinished work, which any run may finish.
         return replace(delete, reason=Reason.OVERDUE, origin=Origin.EARLIER_RUN)
-    # The delete is routine, and is due only because time has passed.
+    # The origin CLOCK marks routine work, which is due only because time has passed.
     return replace(delete, reason=Reason.OVERLAP_ENDED, origin=Origin.CLOCK)
 
 
 def _may_delete_early(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> bool:
-    """Return whether a replaced key can be deleted before it expires, because nobody needs it."""
-    if handover.reason_to_wait(old, prior[handle], live) is not None:
-        return False  # For example, the key's users have not all moved to the new key yet.
+    """Return whether a replaced key can be deleted before it expires, because nobody needs it.
 
-    # If the key's users have lost access, keep the key, so that `keyctl check` can warn about them.
-    must_stay_for_warning = late_users.has_locked_out_users(handle, old, prior, live)
-    return not must_stay_for_warning
+    Say a rotation replaced key A (`old`) with key B. A normally stays until its users have moved to
+    B. Now say someone disables A while an application still uses it. That application is broken,
+    and the only evidence is A's time of last use, which a delete would erase. So A stays then too,
+    and `keyctl check` can warn about the application.
+    """
+    users_get_more_time_to_move = handover.reason_to_wait(old, prior[handle], live) is not None
+    if users_get_more_time_to_move:
+        return False
+
+    is_evidence_of_broken_application = late_users.has_locked_out_users(handle, old, prior, live)
+    return not is_evidence_of_broken_application
 
 
 def _end_of(old: OldKey) -> datetime | None:
@@ -137,9 +149,11 @@ def _end_of(old: OldKey) -> datetime | None:
 def _due_update(
     *, handle: str, old: OldKey, prior: PriorState, live: LiveOrganization
 ) -> UpdateOld | None:
-    """Plan an update to a replaced key that its rotation left undone, or None if there is none.
+    """Plan the update that gives a replaced key its missing expiry, or None if none is due.
 
-    A rotation normally starts a grace period for the key, and makes the key expire after it.
+    A rotation normally makes the old key expire after a grace period (the "overlap"). The expiry
+    can be missing for two reasons. The rotation may have put off the grace period on purpose, until
+    the new key reached its users. Or the rotation was interrupted before it set the expiry.
     """
     wanted_settings = _settings_during_overlap(handle=handle, old=old, prior=prior, now=live.now)
     update = UpdateOld(
@@ -148,10 +162,11 @@ def _due_update(
 
     reason_to_start = _why_grace_period_can_start(old, prior[handle].current, live)
     if reason_to_start:
-        # The rotation postponed the grace period. Starting it now counts as scheduled work.
+        # The origin CLOCK marks scheduled work, which needs no review.
         return replace(update, reason=reason_to_start, origin=Origin.CLOCK)
 
     if _rotation_failed_to_set_expiry(old, wanted_settings, prior=prior, live=live):
+        # The origin EARLIER_RUN marks unfinished work, which any run may finish.
         return replace(update, reason=Reason.UNFINISHED, origin=Origin.EARLIER_RUN)
     return None
 
@@ -189,12 +204,14 @@ def _why_grace_period_can_start(
 ) -> Reason | None:
     """Return why a replaced key's postponed grace period can start now, or None if it cannot.
 
-    The grace period (the overlap) is postponed until the new key has reached its users.
+    A rotation normally starts the countdown to the old key's expiry at once. It postpones the
+    countdown in two cases, which `old.phase` records. If keyctl rotated the key that it signs in
+    with, it waits until it has signed in with `new_key`, so as not to lock itself out. If the new
+    secret went into a file in Git, it waits until that file is merged.
     """
     if new_key is None or new_key.pending_merge:
-        return None  # There is no new key, or the Git file with its secret is not merged yet.
+        return None  # In either case, there must be a new key with no file left to merge.
 
-    # If keyctl has rotated its own key, the user to wait for is keyctl.
     waits_for_keyctl_to_switch = old.phase is Phase.AWAITING_SUCCESSOR
     keyctl_signs_in_with_new_key = live.running_key_ids == {new_key.id}
     if waits_for_keyctl_to_switch and keyctl_signs_in_with_new_key:
@@ -202,5 +219,5 @@ def _why_grace_period_can_start(
 
     waits_for_git_merge = old.phase is Phase.AWAITING_MERGE
     if waits_for_git_merge:
-        return Reason.FILE_MERGED  # The first check showed that the merge has happened.
+        return Reason.FILE_MERGED  # `new_key` has no pending merge, so the wait is over.
     return None

@@ -61,14 +61,19 @@ class DeliveryHistory:
     def ownership(self, change: Change, destination: Destination) -> Ownership:
         """Collect the evidence that tells whether keyctl wrote the values in a secret store.
 
-        `change` is about to write a new secret to `destination`, such as a path in Vault. keyctl
-        first compares the values there with this evidence, so as not to overwrite someone else's.
+        Say `change` is about to write a new secret to `destination`, a path in Vault, and the path
+        already has values. keyctl must not overwrite someone else's, so it will compare them with
+        this evidence. The evidence says how to recognize keyctl's keys, which fields keyctl wrote
+        before, who else may keep values there, and whether those values are a leaked key that the
+        user wants overwritten.
         """
         expected_keys = self._keys_expected_in(destination, change)
         evidence = self._ids_and_hashes_of(expected_keys, change)
         evidence = self._with_earlier_writes(evidence, change, destination, expected_keys)
-        evidence = self._with_other_users_of_store(evidence, change, destination)
-        return self._with_permission_after_leak(evidence, change, destination, expected_keys)
+        evidence = self._with_who_else_may_write_to_store(evidence, change, destination)
+        return self._with_right_to_overwrite_leaked_key(
+            evidence, change, destination, expected_keys
+        )
 
     def _ids_and_hashes_of(self, expected_keys: _ExpectedKeys, change: Change) -> Ownership:
         """Collect the facts by which keyctl can recognize one of its API keys in a secret store.
@@ -112,7 +117,7 @@ class DeliveryHistory:
             unfinished_attempts=len(expected_keys.unfinished) + writes_to_unknown_places,
         )
 
-    def _with_other_users_of_store(
+    def _with_who_else_may_write_to_store(
         self, evidence: Ownership, change: Change, destination: Destination
     ) -> Ownership:
         """Add to `evidence` who else may keep values in the secret store that `change` writes."""
@@ -123,7 +128,7 @@ class DeliveryHistory:
             is_leftover=self._returns_to_abandoned_store(change, destination),
         )
 
-    def _with_permission_after_leak(
+    def _with_right_to_overwrite_leaked_key(
         self,
         evidence: Ownership,
         change: Change,
@@ -175,18 +180,23 @@ class DeliveryHistory:
     def _keys_expected_in(self, destination: Destination, change: Change) -> _ExpectedKeys:
         """List the API keys whose secret may now be stored at a destination, such as a Vault path.
 
+        Those are the keys that keyctl has sent there, and the key that `change` replaces or edits.
+        That key counts even if keyctl never sent it there: a person may have made it and stored it
+        by hand, before keyctl took it over.
+
         The keys are split by whether keyctl finished writing the secret, and are oldest first.
         """
-        # A person may have stored the secret of the key that is being changed.
-        candidates = [change.before] if change.before else []
+        key_being_changed = change.before
+        candidates = [key_being_changed] if key_being_changed else []
         candidates.extend(self._keys_sent_to(destination))
         oldest_first = sorted(dict.fromkeys(candidates), key=self._rank_by_age)
 
         finished = [key for key in oldest_first if key not in self._half_written_keys]
         unfinished = [key for key in oldest_first if key in self._half_written_keys]
+        # A store can be named with or without its region. Use one form, so that the names match.
         return _ExpectedKeys(
-            finished=_respell_to_match(finished, destination),
-            unfinished=_respell_to_match(unfinished, destination),
+            finished=_with_region_written_as_in(finished, destination),
+            unfinished=_with_region_written_as_in(unfinished, destination),
         )
 
     def _rank_by_age(self, record: KeyRecord) -> tuple[datetime, bool]:
@@ -228,10 +238,13 @@ class DeliveryHistory:
     def _returns_to_abandoned_store(self, change: Change, store: Destination) -> bool:
         """Tell whether `change` writes to a secret store that keyctl once used and then abandoned.
 
-        For example, a key was removed from the manifest, and a new key now names the same store.
+        `store` is where `change` will write its new secret. Say keyctl wrote key A there, and A was
+        later removed from the manifest. Now a new key names the same store. Someone else may have
+        reused the store in between, so its values may no longer be keyctl's.
         """
         if self._changes_keyctls_own_key(change):
-            return False  # The store is for the key that keyctl signs in with, so it is in use.
+            # The manifest says that `store` keeps the very key that keyctl is signed in with.
+            return False
 
         keys_in_store = self._keys_sent_to(store)
         if not keys_in_store:
@@ -241,17 +254,21 @@ class DeliveryHistory:
     def _replaces_leaked_key_in(self, change: Change, store: Destination) -> bool:
         """Tell whether `change` replaces a leaked key that keyctl itself wrote to a secret store.
 
-        If so, keyctl needs less proof that the stored value is its own before overwriting it.
+        Say the user reports a leak for the manifest entry `etl`. Any key of `etl` whose secret may
+        be in a store then counts as leaked. If keyctl wrote one of those keys to `store`, it needs
+        less proof that the value there is its own before overwriting it.
         """
         replaces_leaked_key = isinstance(change, NewKey) and change.cause is Cause.SUSPECTED_LEAK
         if not replaces_leaked_key:
             return False
 
         keys_meant_for_store = self._keys_sent_to(store)
-        leaked_keys = self._plan.prior[change.handle].delivered_records
-        for key in leaked_keys:
-            if key.awaits_first_delivery:
-                continue  # Someone else made this key, and keyctl has never written its secret.
+        possibly_stored_keys = self._plan.prior[change.handle].delivered_records
+        for key in possibly_stored_keys:
+            # An imported key names a store, but keyctl never had its secret to write there.
+            keyctl_never_wrote_secret = key.awaits_first_delivery
+            if keyctl_never_wrote_secret:
+                continue
             if key in keys_meant_for_store:
                 return True
         return False
@@ -259,17 +276,19 @@ class DeliveryHistory:
     def _entries_sharing_secret(self, change: Change, destination: Destination) -> tuple[str, ...]:
         """Name the manifest entries that write other fields of the stored secret at `destination`.
 
-        For example, two API keys can share one Vault secret, under different field names. When
-        `change` writes its own fields, it must leave the others intact.
+        A "stored secret" is a container of named fields, such as one path in Vault. Say the entries
+        `etl` and `bi` keep their API keys in different fields of one path. When `change` writes the
+        fields of `etl`, it must leave the others intact, so the result is `bi`. If `etl` also has a
+        second set of fields in that path, those must stay intact too, so the result includes `etl`.
         """
         all_writers = set(self._manifest_entries_by_secret.get(destination.label, ()))
-        if _writes_secret_twice(change, destination):
-            # The changed entry has a second set of fields in this secret, so it counts as well.
+        if _has_two_destinations_in_secret(change, destination):
             return tuple(sorted(all_writers))
-        return tuple(sorted(all_writers - {change.handle}))
+        changed_entry = change.handle
+        return tuple(sorted(all_writers - {changed_entry}))
 
 
-def _writes_secret_twice(change: Change, destination: Destination) -> bool:
+def _has_two_destinations_in_secret(change: Change, destination: Destination) -> bool:
     """Tell whether a changed key has two destinations within the stored secret at `destination`.
 
     A destination's `label` identifies the stored secret, whichever of its fields are written.
@@ -279,7 +298,9 @@ def _writes_secret_twice(change: Change, destination: Destination) -> bool:
     return labels.count(destination.label) >= 2
 
 
-def _respell_to_match(keys: Iterable[KeyRecord], destination: Destination) -> list[KeyRecord]:
+def _with_region_written_as_in(
+    keys: Iterable[KeyRecord], destination: Destination
+) -> list[KeyRecord]:
     """Return copies of these key records that spell a secret store the way `destination` does.
 
     One store can be spelled with or without its region, and the two would not compare as equal.

@@ -162,6 +162,10 @@ def _assemble_plan(
 ) -> Plan:
     """Join the work that was planned for each key into one plan.
 
+    The plan carries three versions of keyctl's state file. `stored_state` is the file as it was
+    read. `inputs.prior` adds the keys' live settings, and is what the changes were planned from.
+    `state_to_save` is what an apply will update and write back.
+
     An update that needs no API request is written into `state_to_save`, and left out of the plan.
     """
     changes = []
@@ -179,9 +183,10 @@ def _assemble_plan(
         options=inputs.options,
         advisor=inputs.advisor,
         live=inputs.live,
-        stored_state=stored_state,  # The state as it was read.
-        prior=inputs.prior,  # The same, with the keys' live settings.
-        state_to_save=state_to_save,  # The state that an apply will update and store.
+        stored_state=stored_state,
+        prior=inputs.prior,
+        state_to_save=state_to_save,
+        # The manifest entries whose access to Query API endpoints keyctl must leave alone.
         handles_ignoring_endpoints=_handles_ignoring_endpoints(work, inputs),
         links=tuple(find_links(inputs)),  # Pairs of manifest entries that concern the same key.
     )
@@ -302,16 +307,19 @@ def complete_plan(draft: Plan, live: LiveOrganization) -> Plan:
 def _with_endpoints_of_deleted_keys(state: State, live: LiveOrganization) -> State:
     """Return a copy of the state that notes which Query API endpoints each deleted key could call.
 
-    The API forgets this when an endpoint is next edited, but the key's replacement will need the
-    same endpoints.
+    Say someone deletes key A in the web console. A's replacement must be able to call the same
+    endpoints as A. For now each of those endpoints still lists A among its keys, but the next edit
+    of an endpoint drops A from the list. So the endpoints are noted in A's record while they can
+    still be found.
     """
     state = state.copy()
-    for handle, record in state.current_keys().items():
+    for entry_name, record in state.current_keys().items():
         was_deleted = record.id not in live.keys
         if was_deleted:
-            # A "binding" is a key's permission to call one endpoint.
-            noted_record = bindings.with_former_bindings(record, live.endpoints)
-            state.transition(handle, Keyring.set_current, noted_record)  # Store it in the copy.
+            # The key's "former bindings" are the endpoints that still list it.
+            record_with_endpoints = bindings.with_former_bindings(record, live.endpoints)
+            # Put the new record in place of the old one, under the same manifest entry.
+            state.transition(entry_name, Keyring.set_current, record_with_endpoints)
     return state
 
 

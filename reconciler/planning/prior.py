@@ -34,19 +34,21 @@ def build_prior_state(
 ) -> RefreshedState:
     """Return two updated copies of the stored state: one to plan from, and one to save.
 
-    `live` has the keys as they are now. Only the copy for planning assumes that this run renames
-    the keys in `moves`, and revokes the keys in `replacing`.
+    The copy to plan from is called the "prior" state, since it shows the keys just before this run.
+    It has their settings from the API (`live`). It also pretends that the renames in `moves` are
+    done, and that the keys in `replacing` are marked as leaked. The run may yet fail, so the copy
+    to save gets only what has really happened.
     """
     for_saving = _upgraded_copy(stored, manifest)
     _record_merged_secret_files(for_saving, live)
 
-    for_planning = _copy_for_planning(for_saving, manifest, live, moves=moves, replacing=replacing)
+    prior = _copy_for_planning(for_saving, manifest, live, moves=moves, replacing=replacing)
 
-    # Some facts about the live keys are worth saving, such as which credentials have been revoked.
-    for_saving.revoked_hashes = for_planning.state.revoked_hashes
+    # These hashes are facts, not pretence: they come from keys that are really gone or stopped.
+    for_saving.revoked_hashes = prior.state.revoked_hashes
     _drop_deleted_old_keys(for_saving, live)
     _record_expiries_that_were_set(for_saving, live)
-    return RefreshedState(prior=for_planning, state_to_save=for_saving)
+    return RefreshedState(prior=prior, state_to_save=for_saving)
 
 
 def _copy_for_planning(
@@ -273,15 +275,19 @@ def _without_keys_of_interrupted_runs(
 def _find_newer_keys(prior: PriorState, live: LiveOrganization) -> dict[str, LiveKey]:
     """Find the live keys that seem to have replaced keys in the state since the state was saved.
 
-    Each one shows that the state is out of date. The result is indexed by manifest name (handle).
+    Say a colleague has rotated key A to key B, and this user's state file still lists only A.
+    Finding B in the API shows that the file is out of date. The result maps the name of A's
+    manifest entry (its handle) to B.
+
+    If A is being replaced after a leak, the search accepts weaker evidence. Overlooking B would
+    leave B working, while the user believes that all access is revoked.
     """
     candidates = _without_keys_of_interrupted_runs(prior.unmanaged_keys, prior.create_matches)
 
     newer_keys = {}
     for handle, key in prior.state.current_keys().items():
-        # After a leak, weaker evidence is enough. Missing a newer key would leave it working while
-        # the user believes that access is revoked.
         is_revoked_after_leak = prior[handle].cause is Cause.SUSPECTED_LEAK
+        # `is_revoked=True` makes the search accept the weaker evidence.
         newer_key = contradictions.find_newer_key(
             prior.last_applied[key.id], candidates, live, is_revoked=is_revoked_after_leak
         )

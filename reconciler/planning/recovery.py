@@ -104,10 +104,13 @@ def _plan_recovery(
     new_key: NewKey | None,
     live: LiveOrganization,
 ) -> Recovery:
-    """Plan the clean-up after an interrupted request to create a key, and word it for the user.
+    """Return the plan's note about an interrupted request to create a key.
 
-    `leftover_key` is the key that the request made, if any. `new_key` is the key that this run
-    plans to make for the same manifest entry, if any.
+    Say a run crashed after `request` had made key A (`leftover_key`, or None if no key is found).
+    The note names no action, because the apply decides whether to keep or delete A. Say this run
+    also plans key B (`new_key`) for the same manifest entry. If someone uses A, and A cannot serve
+    as B, then A must keep working while B is made. The note then says that A takes up a place of
+    its own in the organization's quota of keys.
     """
     if leftover_key:
         key_id: str | None = leftover_key.id
@@ -119,10 +122,9 @@ def _plan_recovery(
     if leftover_key and leftover_key.used_at:
         message += f" That key was last used at {format_time(leftover_key.used_at)}."
 
-    # The number of keys is limited by a quota. If both keys must exist, both count towards it.
     both_keys_must_exist = False
     if leftover_key and new_key:
-        both_keys_must_exist = _must_stay_beside_new_key(request, leftover_key, new_key, live)
+        both_keys_must_exist = _will_need_both_keys(request, leftover_key, new_key, live)
     return Recovery(request, key_id=key_id, message=message, needs_quota=both_keys_must_exist)
 
 
@@ -156,21 +158,25 @@ def _has_same_fixed_fields(requested: KeyRecord, wanted: KeyRecord) -> bool:
     )
 
 
-def _must_stay_beside_new_key(
+def _will_need_both_keys(
     request: UnfinishedCreate, leftover_key: LiveKey, new_key: NewKey, live: LiveOrganization
 ) -> bool:
-    """Predict whether the key left by an interrupted `request` must stay while a new key is made.
+    """Predict whether an interrupted run's key and a separate new key will have to exist together.
+
+    Say an interrupted `request` made key A (`leftover_key`), and this run plans key B (`new_key`).
+    If nobody depends on A, keyctl need not keep both. If someone does, A must keep working, so
+    keyctl tries to use A in place of B. That needs A's secret in all of its stores, and A must fit
+    the plan. Otherwise keyctl has to create B while A still exists.
 
     This is only a prediction, because planning does not read the secret stores.
     """
     if _user_supplied_same_secret(request.record, new_key.after):
-        return False  # Whoever uses the leftover key can use the new key with no change.
+        return False  # B has the same secret as A, so the users of A do not depend on A itself.
     if not _shows_signs_of_use(request, leftover_key):
         return False
 
-    # Someone may be using the leftover key. So it stays, either as the new key or beside it.
     if not _secret_can_reach_all_stores(request, leftover_key, live):
-        return True
+        return True  # A cannot serve as B, because some store will never get A's secret.
     return not can_become_new_key(request, leftover_key, new_key, live.now)
 
 

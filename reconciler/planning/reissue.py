@@ -64,28 +64,30 @@ def prepare_reissue(
 def with_blocks_for_unfinished_replaces(
     *, manifest: Manifest, file: str, state: State, live: LiveOrganization
 ) -> Manifest:
-    """Return a manifest that has a block (an entry) for each key with an unfinished `--replace`.
+    """Return the manifest, with any removed entry put back whose leaked key awaits replacement.
 
-    `--replace` swaps a leaked key for a new one. `keyctl rotate` must finish that job, but creates
-    only keys that the manifest lists. So a block that someone has removed is put back, in memory.
+    Say a user runs `--replace etl` to swap a leaked key for a new one, and the run crashes. Someone
+    then removes the entry `etl` (its "block" of YAML) from the manifest. `keyctl rotate` must
+    finish the replacement, but it creates only keys that the manifest lists. So the entry is
+    rebuilt from the state, in memory only.
     """
-    names_without_block = [name for name in state.handles() if name not in manifest.keys]
-    if not names_without_block:
+    removed_names = [name for name in state.handles() if name not in manifest.keys]
+    if not removed_names:
         return manifest
 
     prior = build_prior_state(manifest, state, live).prior  # The state, with the live settings.
     completed_manifest = manifest
-    for name in names_without_block:
-        # The state keeps this cause until the `--replace` is finished.
+    for name in removed_names:
+        # `--replace` notes a suspected leak in the state, and clears the note when it finishes.
         has_unfinished_replace = prior[name].cause is Cause.SUSPECTED_LEAK
         if not has_unfinished_replace:
             continue
-        # If the block cannot be rebuilt, `rotate` skips the key and says that it needs an apply.
+        # If the entry cannot be rebuilt, `rotate` skips the key and says that it needs an apply.
         with suppress(CannotReissue):
-            block = _entry_as_last_applied(
+            entry = _entry_as_last_applied(
                 name, manifest=manifest, file=file, prior=prior, live=live
             )
-            completed_manifest = _manifest_with_entry(completed_manifest, block)
+            completed_manifest = _manifest_with_entry(completed_manifest, entry)
     return completed_manifest
 
 
@@ -94,18 +96,21 @@ def _entry_as_last_applied(
 ) -> DesiredKey:
     """Rebuild the manifest entry named `handle` from the settings that were last applied.
 
-    The entry serves to replace (reissue) a leaked key without a review. Raise `CannotReissue` if
-    that is not safe.
+    Say a key has leaked, and must be replaced at once, without a review. Its entry in the manifest
+    may have unreviewed edits, so the replacement is planned from this rebuilt entry instead. The
+    settings come from keyctl's state file. Raise `CannotReissue` if they are not safe to use, for
+    example because someone may have forged that file.
     """
     last_applied = record_to_reissue(handle, manifest=manifest, prior=prior, live=live)
-    _refuse_to_replace_foreign_keys(handle, trust_in_state(manifest, prior, live))
+    forgery_checks = trust_in_state(manifest, prior, live)
+    _refuse_if_keys_may_be_someone_elses(handle, forgery_checks)
 
     # Messages about any field of the rebuilt entry all point at this one place.
     location = _location_of_entry(handle, manifest, file)
     return as_declared_key(handle, last_applied, location_of=lambda *_field: location)
 
 
-def _refuse_to_replace_foreign_keys(handle: str, trust: StateTrust) -> None:
+def _refuse_if_keys_may_be_someone_elses(handle: str, trust: StateTrust) -> None:
     """Raise `CannotReissue` if the state may list someone else's key under this manifest entry.
 
     An attacker could add such a key to the state file, so that the replacement deletes it.
@@ -184,7 +189,13 @@ def record_to_reissue(
 
 
 def _require_useful_replacement(handle: str, record: KeyRecord, now: datetime) -> None:
-    """Raise `CannotReissue` if a new key with the settings in `record` would be useless."""
+    """Raise `CannotReissue` if a new key with the settings in `record` would be useless.
+
+    `record` describes the replacement for a leaked key. The caller took it from keyctl's state
+    file, and then removed each role that both the manifest and the live key have lost. The
+    replacement is useless if it would have the leaked credential, be expired already, or have no
+    role left.
+    """
     owner_supplies_credential = bool(record.hash_data_summary)
     if owner_supplies_credential:
         raise CannotReissue(
@@ -197,7 +208,8 @@ def _require_useful_replacement(handle: str, record: KeyRecord, now: datetime) -
             f"{handle}: its `expireAt` has passed, so a new key would not work either. Set a later "
             "date and change its `rotation.trigger` in one pull request."
         )
-    if not record.settings.roles:
+    every_recorded_role_was_removed = not record.settings.roles
+    if every_recorded_role_was_removed:
         raise CannotReissue(
             f"{handle}: neither the manifest nor the live key has any of the `roles` that the "
             "state records, and giving the new key another role needs a review. Revoke the key, "
@@ -219,20 +231,20 @@ def _refusal_of_unconfirmed_state(handle: str, doubt: Unconfirmed) -> CannotReis
 
 
 def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:
-    """Return the settings that keyctl last gave a key, so that a replacement can copy them.
+    """Return the settings that keyctl last gave a leaked key, for its replacement to copy.
 
-    `handle` is the key's name in the manifest. Raise `CannotReissue` if there is no key to replace.
+    `handle` is the key's name in the manifest. The leaked key is normally the one in service. If
+    there is none, an interrupted run may still have made a key and written its secret to a store,
+    from where it could leak. Raise `CannotReissue` if there is no such key either.
     """
     key_in_service = prior[handle].current
     if key_in_service:
         # Take keyctl's own record of the key, so as not to copy edits that were made by hand.
         return prior.last_applied[key_in_service.id]
 
-    # No key is in service. But an interrupted run may have made one, and delivered its secret to a
-    # store. That secret could have leaked too.
-    delivered_keys = prior[handle].delivered_records
-    if delivered_keys:
-        return delivered_keys[-1]
+    keys_from_interrupted_runs = prior[handle].delivered_records
+    if keys_from_interrupted_runs:
+        return keys_from_interrupted_runs[-1]
     raise CannotReissue(
         f"{handle} has no key to replace, because its create or import is not applied. Review and "
         "apply that change first."

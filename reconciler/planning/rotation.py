@@ -65,7 +65,13 @@ def why_replace(
 
 
 def _replacement_was_interrupted(keyring: Keyring, current: KeyRecord) -> bool:
-    """Return whether an earlier run began to replace the `current` key, and did not finish."""
+    """Return whether an earlier run began to replace the `current` key, and did not finish.
+
+    Say a run requested key B, and then crashed. If it had begun to store B's secret, the
+    replacement must be finished. Otherwise it depends on which came first. A manifest entry has one
+    current key, so if keyctl knew `current` already, B is taken to be its replacement. If `current`
+    came later, say by an import, the request for B was not about `current`.
+    """
     unfinished_request = keyring.pending_create  # The earlier run's request for a new key.
     if unfinished_request is None:
         return False
@@ -74,11 +80,10 @@ def _replacement_was_interrupted(keyring: Keyring, current: KeyRecord) -> bool:
     if began_to_store_new_secret:
         return True  # The new secret may have overwritten the current key's secret.
 
-    # The request can have been meant to replace `current` only if keyctl knew that key at the time.
-    return _was_known_before(current, unfinished_request)
+    return _key_was_known_at_request(key=current, request=unfinished_request)
 
 
-def _was_known_before(key: KeyRecord, request: UnfinishedCreate) -> bool:
+def _key_was_known_at_request(key: KeyRecord, request: UnfinishedCreate) -> bool:
     """Return whether keyctl noted `key` as already existing when it requested a new key.
 
     keyctl makes that note (`unrelated_key_ids`) so that it can tell the new key from older ones.
@@ -106,10 +111,12 @@ def cause_of(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> Cau
     return Cause.EDIT  # Everything else, such as a new or edited entry in the manifest.
 
 
-def _replaces_leaked_key(reason: Reason, keyring: Keyring, current: KeyRecord | None) -> bool:
+def _replaces_leaked_key(reason: Reason, saved_keys: Keyring, current: KeyRecord | None) -> bool:
     """Return whether a new key takes the place of a key that may have leaked.
 
-    Users report a leak by passing `--replace`.
+    Users report a leak by passing `--replace`. The new key's `reason` is ON_DEMAND if this run has
+    that flag, and REPLACE_UNFINISHED if an interrupted run had it. `current` is the key in service,
+    if any, and `saved_keys` is what earlier runs have saved about the same manifest entry.
     """
     earlier_run_had_replace_flag = reason is Reason.REPLACE_UNFINISHED
     if earlier_run_had_replace_flag:
@@ -117,7 +124,7 @@ def _replaces_leaked_key(reason: Reason, keyring: Keyring, current: KeyRecord | 
 
     this_run_has_replace_flag = reason is Reason.ON_DEMAND
     # `--replace` may name a key that was never created, and such a key cannot have leaked.
-    return this_run_has_replace_flag and _key_may_exist(keyring, current)
+    return this_run_has_replace_flag and _key_may_exist(saved_keys, current)
 
 
 def _key_may_exist(keyring: Keyring, current: KeyRecord | None) -> bool:

@@ -109,19 +109,25 @@ def work_for_outdated_handle(handle: str, inputs: PlanInputs) -> HandleWork:
 
 
 def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
-    """Select the changes that `keyctl apply` makes to one key, and collect that key's errors."""
+    """Select the changes that `keyctl apply` makes to one manifest entry, and collect its errors.
+
+    `diff` has every change that the entry needs. An error stops them all, except the deletes of
+    keys that may have leaked ("pending revocations").
+
+    An apply normally also finishes or deletes any key that an interrupted run half created. But say
+    the entry needs a new key, and `--no-rotate` postpones it. The half-created key might serve as
+    that new key, so it is left for a later run.
+    """
     handle = diff.handle
     changes = _changes_for_apply(diff, inputs)
 
     diagnostics = diff.diagnostics + _max_lifetime_errors(handle, changes, inputs)
     diagnostics = [diagnostic.for_handles(handle) for diagnostic in diagnostics]
     if errors_in(diagnostics):
-        # An error stops every change, except the deletes of keys that may have leaked.
         leaked_key_deletes = pending_revocations(handle, inputs)
         return HandleWork(handle, leaked_key_deletes, diagnostics=diagnostics)
 
     if _postpones_new_key(diff, changes):
-        # An interrupted run may have half created that key. Leave it for a later run to finish.
         return HandleWork(handle, changes, diagnostics=diagnostics)
     return HandleWork(handle, changes, diagnostics=diagnostics, cleans_up_half_created_keys=True)
 
@@ -178,13 +184,18 @@ def _should_keep_evidence_of_lockouts(
     return not ends_old_keys_now
 
 
-def _alarm_remains_after(changes: Sequence[Change], delete: Change, inputs: PlanInputs) -> bool:
-    """Return whether the old key in `delete` would still raise a lockout alarm after `changes`.
+def _users_still_count_as_locked_out(
+    delete: Change, changes: Sequence[Change], inputs: PlanInputs
+) -> bool:
+    """Return whether keyctl would still warn about an old key if its `delete` were dropped.
 
-    For example, the key raises the alarm because it was used on Tuesday, though its users should
-    have left it by Monday. If `changes` move that deadline to Friday, the alarm ends.
+    Say key A was replaced, and expired on Friday. Its users should have left it by Monday, but it
+    was last used on Tuesday. So keyctl concludes that they were still on A when it expired, and
+    warns that they are locked out. If a manifest edit among `changes` moves Monday's deadline to
+    Wednesday, the use on Tuesday is no longer late, and the warning ends.
     """
     assert delete.before is not None
+    # The prediction applies only the edits of the current key, so the old key is still in it.
     keys_after_changes = _predict_keys_after(changes, inputs.prior[delete.handle])
     old_key = keys_after_changes.old_key(delete.before.id)
     assert old_key is not None
@@ -204,15 +215,19 @@ def _predict_keys_after(changes: Sequence[Change], keys: Keyring) -> Keyring:
 def _without_deletes_that_hide_lockout(
     changes: Sequence[Change], inputs: PlanInputs
 ) -> list[Change]:
-    """Return `changes` without the deletes that would silence a lockout alarm.
+    """Return `changes` without the deletes of old keys whose users have just lost access.
 
-    An old key raises that alarm if it expired while in use. If the other changes end the alarm
-    anyway, the key's delete goes ahead.
+    Say key A was replaced, and then expired while an application still used it. `keyctl check`
+    warns about this "lockout", but only while A exists. So A's routine delete is dropped, unless an
+    edit in the same plan ends the warning anyway.
+
+    The planner does not rename a key that it means to delete. So if the manifest renames A, a
+    rename takes the place of the dropped delete.
     """
     kept_changes: list[Change] = []
     for change in changes:
-        if _would_hide_lockout(change, inputs) and _alarm_remains_after(changes, change, inputs):
-            # Skip the delete. The key now stays, so it must follow any rename in the manifest.
+        deletes_evidence = _deletes_evidence_of_lockout(change, inputs)
+        if deletes_evidence and _users_still_count_as_locked_out(change, changes, inputs):
             if _manifest_renames_key_in(change):
                 kept_changes.append(_rename_instead_of_delete(change, inputs))
         else:
@@ -266,19 +281,21 @@ def _max_lifetime_errors(
     if desired_key is None or gets_new_key:
         return []  # The key is being removed or replaced.
 
-    created_at = _creation_time_of_updated_key(changes)
+    created_at = _creation_time_of_current_key(changes)
     return list(policy.lifetime_breaches(inputs.manifest.policy, desired_key, created_at))
 
 
-def _creation_time_of_updated_key(changes: Sequence[Change]) -> datetime | None:
-    """Return when the key that `changes` update was created, or None if they update no key.
+def _creation_time_of_current_key(changes: Sequence[Change]) -> datetime | None:
+    """Return when a manifest entry's current key was created, or None if `changes` do not say.
 
-    `changes` must not create a key. The planner lists the update of the key in service
-    first, even if that update changes nothing.
+    `changes` are for an entry that gets no new key. If the entry has a current key, the planner
+    always lists an update of that key first, even one that changes nothing. So the creation time is
+    read from the first change.
     """
     if not changes:
         return None
-    updated_key = changes[0].after  # This is None if the first change is a delete.
+    # With no current key, the first change may instead delete an older key, and `after` is None.
+    updated_key = changes[0].after
     return updated_key.created_at if updated_key else None
 
 
@@ -331,12 +348,12 @@ def _would_touch_keys_of_doubtful_owner(
 
 def _rotate_may_make(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
     """Return whether `keyctl rotate`, which runs without a review, may make this change."""
-    if _undoes_manual_extension(change, diff, inputs):
+    if _is_blocked_by_postponed_expiry(change, diff, inputs):
         return False  # Someone gave an old key more time by hand. Overriding that needs a review.
     if change.origin is Origin.MANIFEST:
         return False  # Applying a manifest edit, or undoing a console edit, needs a review too.
     # Do not delete a key that expired while in use, because `keyctl check` must report that key.
-    return not _would_hide_lockout(change, inputs)
+    return not _deletes_evidence_of_lockout(change, inputs)
 
 
 def _holds_for_skipped_rotation(diff: HandleDiff, inputs: PlanInputs) -> list[Hold]:
@@ -350,22 +367,26 @@ def _holds_for_skipped_rotation(diff: HandleDiff, inputs: PlanInputs) -> list[Ho
 
 
 def _holds_for_old_keys(
-    diff: HandleDiff, selected_changes: Sequence[Change], inputs: PlanInputs
+    diff: HandleDiff, changes_to_make: Sequence[Change], inputs: PlanInputs
 ) -> list[Hold]:
-    """Return holds (messages to the user) for the work on replaced keys that `rotate` skips."""
+    """Return a message (a `Hold`) for each piece of work on replaced keys that `rotate` skips.
+
+    `diff` has every change that one manifest entry needs, and `changes_to_make` has those that
+    `keyctl rotate` will make. Say key A is due to be deleted, but someone has postponed its expiry
+    in the web console. `rotate` does not overrule that person, so a message asks the user to run an
+    apply. Any other delete that is due but skipped gets a more general message.
+    """
     holds = []
     reported_key_ids = set()
-    # `rotate` always skips a change that would undo an expiry which someone postponed by hand.
     for change in _changes_that_rotate_considers(diff):
         old_key = change.before
-        if old_key and _undoes_manual_extension(change, diff, inputs):
+        if old_key and _is_blocked_by_postponed_expiry(change, diff, inputs):
             reason = _describe_extra_time(old_key, inputs)
             hold = _hold_asking_user_to_apply(diff.handle, change.action, reason, inputs=inputs)
             holds.append(hold)
             reported_key_ids.add(old_key.id)
 
-    # Then report any other key that is due to be deleted, but whose delete was not selected.
-    for key_id in _due_deletes_missing_from(selected_changes, diff.handle, inputs):
+    for key_id in _due_deletes_missing_from(changes_to_make, diff.handle, inputs):
         if key_id not in reported_key_ids:
             holds.append(_hold_for_skipped_delete(diff.handle, key_id, inputs))
     return holds
@@ -400,7 +421,7 @@ def _is_due_for_deletion(handle: str, old_key: OldKey, inputs: PlanInputs) -> bo
         return False
 
     # If the key expired while in use, it stays so that `keyctl check` can report the lockout.
-    must_stay_for_report = _would_hide_lockout(due_change, inputs)
+    must_stay_for_report = _deletes_evidence_of_lockout(due_change, inputs)
     return not must_stay_for_report
 
 
@@ -461,15 +482,17 @@ def _is_due_by_saved_or_manifest_schedule(
     )
 
 
-def _undoes_manual_extension(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
-    """Return whether a change would override someone who postponed an old key's expiry by hand.
+def _is_blocked_by_postponed_expiry(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
+    """Return whether an expiry that was postponed by hand is why `keyctl rotate` skips a change.
 
-    Overriding that person needs a review, so `keyctl rotate` must skip such a change.
+    Say key A was replaced, and was to expire on Monday. Someone moves its expiry to Friday in the
+    web console. `keyctl rotate` runs without a review, so it must not overrule that person by
+    deleting or updating A. `diff` has all the changes that are planned for A's manifest entry.
     """
     if change.reason is Reason.GIVEN_MORE_TIME:
         return True  # This reason marks the delete of a key whose expiry was postponed.
     if change.origin is Origin.MANIFEST:
-        return False  # The change is a manifest edit, which gets a review anyway.
+        return False  # `rotate` skips this change for another reason: it is a manifest edit.
     if _is_part_of_revocation(change, diff):
         return False  # The key may have leaked, so it must stop working whatever its expiry says.
     return _affects_extended_key(change, inputs)
@@ -506,7 +529,7 @@ def _describe_extra_time(old_key: KeyRecord, inputs: PlanInputs) -> str:
     return f"its old key {label} was given more time outside keyctl: {extension.describe()}"
 
 
-def _would_hide_lockout(change: Change, inputs: PlanInputs) -> bool:
+def _deletes_evidence_of_lockout(change: Change, inputs: PlanInputs) -> bool:
     """Return whether a change would hide a lockout, by deleting a key that expired while in use.
 
     That key's users are locked out. `keyctl check` can report them only while the key exists.
@@ -530,10 +553,12 @@ def _deletes_key_only_because_time_is_up(change: Change) -> bool:
 
 
 def _hold_for_keys_of_doubtful_owner(handle: str, inputs: PlanInputs) -> Hold:
-    """Build the message (a hold) that says `rotate` skips keys that may be someone else's.
+    """Tell the user that `rotate` skips a manifest entry whose keys may be someone else's.
 
-    keyctl's state file may have been forged. So the message asks the user to run an apply, in which
-    a person reviews the changes.
+    `handle` is the entry's name. Say an attacker edits keyctl's state file, and lists another
+    team's key under this entry. `keyctl rotate` would then delete that key, with no review. So it
+    skips the entry, and asks the user to run an apply, which a person reviews. The resulting `Hold`
+    has that message, and the kind of action that was skipped.
     """
     key_ids = inputs.trust.possibly_forged_key_ids(handle)
     labels = short_list([label_key_by_id(key_id, inputs.live) for key_id in key_ids])
@@ -541,7 +566,7 @@ def _hold_for_keys_of_doubtful_owner(handle: str, inputs: PlanInputs) -> Hold:
         f"only the state says that key {labels} belongs to this handle. The live key's name or "
         "creation time does not fit, so it may be someone else's key."
     )
-    # A hold must name one skipped action. Here all work is skipped, so use the most general one.
+    # Every kind of action is skipped here, so name the most general one.
     return _hold_asking_user_to_apply(handle, Action.UPDATE, reason, inputs=inputs)
 
 

@@ -133,40 +133,49 @@ def _can_add_to_plan(delete: DeleteOld, plan: Plan) -> bool:
 
 
 def _extra_change_would_bypass_review(handle: str, plan: Plan) -> bool:
-    """Return whether adding a change to a manifest entry would let a delete escape its review.
+    """Return whether adding a change to a manifest entry would let a risky delete go unreviewed.
 
-    The delete in question removes a key that an interrupted run left behind. It gets its own review
-    only while the entry has no changes, since a review of the changes is taken to cover it.
+    Say an interrupted run left key A behind under the entry named `handle`, and this plan may
+    delete A while tidying up. If the entry has no changes, keyctl asks for a review of that delete
+    itself. If it has changes, keyctl goes by those alone. So adding a first change, which needs no
+    review, would leave nothing to ask for one.
     """
     if plan.changes_for(handle):
         return False  # The entry has changes already, so one more makes no difference.
+    # These are the interrupted requests whose keys, like A, the plan may delete.
     interrupted_creates = plan.recovered_creates
     return any(create.handle == handle for create in interrupted_creates)
 
 
 def _deletes_for_ordinary_new_key(possible_deletes: list[DeleteOld], plan: Plan) -> list[Change]:
-    """Choose which old keys to delete early, to free quota for a new key that can wait a little.
+    """List the deletes that could free quota for a routine new key, least harmful first.
 
-    Usually none are chosen, because the daily job will soon delete them anyway. But that job keeps
-    a key for days if the key raises an alarm, and the new key should not wait that long.
+    The list is usually empty, because the new key can wait for the daily job to delete old keys.
+    But say old key A expired while an application still used it. The daily job keeps A for days, so
+    that `keyctl check` can warn about this "lockout". The new key should not wait that long, so A
+    is listed. Other expired keys are listed ahead of A: the caller deletes only as many keys as it
+    needs, so A and its warning may survive.
     """
     if plan.live.endpoints.error_is_temporary:
-        return []  # A key must be detached from its Query API endpoints, which are unreadable now.
-
-    with_alarm = [delete for delete in possible_deletes if _key_raises_alarm(delete, plan)]
-    if not with_alarm:
+        # Deleting a key means taking it off its Query API endpoints, and keyctl cannot read the
+        # endpoints at the moment.
         return []
 
-    # Offer the expired keys too, because deleting one of those instead may preserve an alarm.
-    chosen_deletes: list[Change] = [
+    deletes_that_end_warning = [
+        delete for delete in possible_deletes if _is_evidence_of_lockout(delete, plan)
+    ]
+    if not deletes_that_end_warning:
+        return []
+
+    candidates: list[Change] = [
         delete
         for delete in possible_deletes
-        if delete in with_alarm or delete.before.settings.is_expired(plan.live.now)
+        if delete in deletes_that_end_warning or delete.before.settings.is_expired(plan.live.now)
     ]
-    return _least_harmful_first(chosen_deletes, plan)
+    return _least_harmful_first(candidates, plan)
 
 
-def _key_raises_alarm(delete: DeleteOld, plan: Plan) -> bool:
+def _is_evidence_of_lockout(delete: DeleteOld, plan: Plan) -> bool:
     """Return whether deleting an old key would silence an alarm that its users are locked out."""
     return _loss_from(delete, plan) is _Loss.LOCKOUT_ALARM
 
@@ -176,28 +185,34 @@ def _least_harmful_first(deletes: list[Change], plan: Plan) -> list[Change]:
 
 
 def _loss_from(delete: Change, plan: Plan) -> _Loss:
-    """Return what the team would lose if an old key were deleted now, to free quota."""
+    """Return what the team would lose if an old key were deleted right away, to free quota.
+
+    The delete is of one of two kinds. The plan may have it already, timed for just after a new
+    key's secret is stored. Moving it ahead of the new key leaves the old key's users without access
+    for a few moments. Or the delete is an extra one, of a "spare" key: a key that has stopped
+    working, or is due to be deleted anyway.
+    """
     assert delete.before is not None
     old_key = plan.prior[delete.handle].old_key(delete.before.id)
     assert old_key is not None
 
     if _is_planned_after_new_key(delete):
-        # Deleting the key first would cut its users off a few moments before they get the new key.
         still_works = old_key.settings.is_usable(plan.live.now)
         return _Loss.LAST_MOMENTS if still_works else _Loss.NOTHING
     return _loss_from_spare_key(delete.handle, old_key, plan)
 
 
 def _loss_from_spare_key(handle: str, spare_key: OldKey, plan: Plan) -> _Loss:
-    """Return what the team would lose if a spare key were deleted now.
+    """Return what the team would lose if an old key that is no longer needed were deleted now.
 
-    A spare key is an old key that has stopped working, or whose delete is due now anyway.
+    The caller passes only a key that has stopped working, or one that still works but is due to be
+    deleted in this run anyway.
     """
     if late_users.has_locked_out_users(handle, spare_key, plan.prior, plan.live):
-        # An alarm says that the key's users have lost access. Deleting the key would silence it.
+        # `keyctl check` warns that the key's users have lost access, but only while it exists.
         return _Loss.LOCKOUT_ALARM
     if spare_key.settings.is_usable(plan.live.now):
-        return _Loss.NOTHING  # The key works, so it is spare because its delete is due anyway.
+        return _Loss.NOTHING  # The key was about to be deleted anyway.
     if spare_key.settings.is_expired(plan.live.now):
-        return _Loss.NOTHING
+        return _Loss.NOTHING  # The key's time is up, so nobody is meant to use it again.
     return _Loss.CHANCE_TO_RESTORE  # The key is only switched off, and could be switched on again.
