@@ -236,22 +236,25 @@ def _rebind_existing_key(change: Change, declared: Bindings, live: LiveEndpoints
     return replace(
         change,
         binds=sort_endpoints(declared.endpoints - bound_endpoints),
-        unbinds=sort_endpoints(_undeclared_endpoints(bound_endpoints, declared)),
+        unbinds=sort_endpoints(_endpoints_missing_from_manifest(bound_endpoints, declared)),
     )
 
 
 def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewKey:
-    """Fill in the Query API endpoints that a new key gets, and those that the older keys lose.
+    """Fill in the Query API endpoints that a new key may call, and those that older keys lose.
 
-    `keyring` has the older keys of the same manifest entry.
+    Say key B replaces key A. B is added to ("binds") the endpoints that the manifest lists, and to
+    A's endpoints in services that the manifest has never named. A is removed from ("unbinds") the
+    endpoints that the manifest has dropped. An interrupted run may also have left a key behind, in
+    `keyring`. That key is removed from the endpoints that B does not get.
     """
-    declared = _bindings_of(change.after)  # The endpoints that the manifest lists.
-    granted = declared.endpoints | _endpoints_taken_over_from_old_key(change, keyring, live)
+    in_manifest = _bindings_of(change.after)
+    granted = in_manifest.endpoints | _endpoints_taken_over_from_old_key(change, keyring, live)
 
-    # The key that is being replaced loses the endpoints that the manifest no longer lists.
-    lost_by_old_key = _undeclared_endpoints(endpoints_bound_to(change.before, live), declared)
-    # An interrupted run may have left keys behind. They must not have more access than the new key.
-    lost_by_leftover_keys = _endpoints_of_leftover_keys(keyring, declared, live) - granted
+    old_key_endpoints = endpoints_bound_to(change.before, live)
+    lost_by_old_key = _endpoints_missing_from_manifest(old_key_endpoints, in_manifest)
+    # A key that was left behind must not have more access than the new key.
+    lost_by_leftover_keys = _endpoints_of_leftover_keys(keyring, in_manifest, live) - granted
 
     lost = lost_by_old_key | lost_by_leftover_keys
     return replace(change, binds=sort_endpoints(granted), unbinds=sort_endpoints(lost))
@@ -324,7 +327,9 @@ def _endpoints_of_deleted_key(record: KeyRecord, live: LiveEndpoints) -> set[Que
     return live.bound_to(record.id) | formerly_bound
 
 
-def _undeclared_endpoints(endpoints: set[QueryEndpoint], declared: Bindings) -> set[QueryEndpoint]:
+def _endpoints_missing_from_manifest(
+    endpoints: set[QueryEndpoint], declared: Bindings
+) -> set[QueryEndpoint]:
     """Select the endpoints that the manifest leaves out, in the services that it manages."""
     managed = {endpoint for endpoint in endpoints if endpoint.service_id in declared.service_ids}
     return managed - declared.endpoints

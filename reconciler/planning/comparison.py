@@ -33,26 +33,29 @@ class KeyComparison(NamedTuple):
         return self.declared.handle
 
 
-def compare_key(
-    declared: DesiredKey,
-    wanted: KeyRecord,
+def gather_key_comparison(
+    entry: DesiredKey,
+    wanted_key: KeyRecord,
     inputs: PlanInputs,
     *,
     move_or_import: Change | None = None,
 ) -> KeyComparison:
-    """Collect what the manifest asks of one key, and what exists now, for a later comparison.
+    """Gather what the manifest asks of one key, and what exists now, for other code to compare.
 
-    `declared` is the key's entry in the manifest. `wanted` is the same entry, in the form that
-    keyctl saves. `move_or_import` is set if the plan renames or imports the key.
+    `entry` is the key's entry as written in the manifest, and `wanted_key` is the record that
+    keyctl would save for such a key. `move_or_import` is set if the plan renames or imports the
+    key.
+
+    Say a run began to replace this entry's key and was interrupted, and the user now imports
+    another key instead. keyctl must forget that replacement, or it would replace the imported key.
     """
-    keyring = inputs.prior[declared.handle]  # The keys that the state has for this entry.
+    keyring = inputs.prior[entry.handle]  # The keys that the state has for this entry.
     if isinstance(move_or_import, Import):
-        # If an earlier run began to replace this entry's key, do not go on to replace the import.
         keyring = _without_unfinished_replacement(keyring)
 
     return KeyComparison(
-        declared=declared,
-        wanted=wanted,
+        declared=entry,
+        wanted=wanted_key,
         current=_existing_key(keyring, move_or_import, inputs.live),
         keyring=keyring,
         move_or_import=move_or_import,

@@ -71,10 +71,13 @@ def confirmed_record(
 def _confirmed_destinations(
     handle: str, record: KeyRecord, declared: DesiredKey
 ) -> tuple[Destination, ...]:
-    """Return the destinations for a key's secret that the state (`record`) lists, made safe to use.
+    """Return the places to write a key's new secret to, after checking them against the manifest.
 
-    The state may be forged, so raise `Unconfirmed` unless the manifest (`declared`) lists them too.
-    If the two disagree on a destination's options, it may not overwrite existing values.
+    The places (destinations) come from `record`, in a state file that an attacker may have edited.
+    Say the attacker added a store of their own. The manifest entry (`declared`) does not list that
+    store, so this raises `Unconfirmed`. Or say the attacker only changed the options of a listed
+    store. keyctl then uses the store, but turns off its `overwrite` option, which could destroy
+    someone else's values.
     """
     # The manifest may describe the same destination more fully, as by adding its region.
     destinations = record.with_declared_locations(declared.destinations).destinations

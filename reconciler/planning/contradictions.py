@@ -23,18 +23,26 @@ class Contradiction(NamedTuple):
 def find_newer_key(
     record: KeyRecord, unmanaged: Iterable[LiveKey], live: LiveOrganization, is_revoked: bool
 ) -> LiveKey | None:
-    """Find a live key that seems to have replaced a recorded key without the state knowing.
+    """Find a live key that seems to have replaced a recorded key without keyctl's state knowing.
 
-    Such a key shows that the state is an old copy. `unmanaged` has the candidates, oldest first.
-    `is_revoked` means that the recorded key may have leaked, so weaker evidence is accepted.
+    Say a colleague rotated key A to key B, and this user's old copy of the state still has A as its
+    `record`. B is then among the `unmanaged` keys, which are listed oldest first. B has A's name,
+    and was created later.
+
+    A name alone is weak evidence, so A must look rotated too. Usually A is gone, or its expiry was
+    brought forward. But if A was about to expire anyway when B was created, the rotation left no
+    such sign, so B counts in that case as well. `is_revoked` means that A may have leaked, so a
+    weaker sign is accepted.
     """
     live_key = live.keys.get(record.id)
     candidates = _later_keys_with_same_name(record, live_key, unmanaged)
 
-    if not _may_have_been_replaced(record, live_key, is_revoked):
-        # A rotation brings the old key's expiry forward, and that has not happened. So a rotation
-        # is possible only if the key was about to expire anyway.
-        candidates = [key for key in candidates if _expires_soon_after(key, record, live_key)]
+    if not _shows_sign_of_rotation(record, live_key, is_revoked):
+        candidates = [
+            key
+            for key in candidates
+            if _old_key_expires_soon_after_creation_of(key, old_record=record, old_key=live_key)
+        ]
     return candidates[-1] if candidates else None
 
 
@@ -59,7 +67,9 @@ def _later_keys_with_same_name(
     ]
 
 
-def _expires_soon_after(new_key: LiveKey, old_record: KeyRecord, old_key: LiveKey | None) -> bool:
+def _old_key_expires_soon_after_creation_of(
+    new_key: LiveKey, old_record: KeyRecord, old_key: LiveKey | None
+) -> bool:
     """Return whether an old key expires within one grace period of the creation of `new_key`.
 
     `old_key` is the old key as the API shows it, or None if only its saved record is left.
@@ -77,7 +87,7 @@ def _creation_time(record: KeyRecord, live_key: LiveKey | None) -> datetime | No
     return record.created_at
 
 
-def _may_have_been_replaced(record: KeyRecord, live_key: LiveKey | None, is_revoked: bool) -> bool:
+def _shows_sign_of_rotation(record: KeyRecord, live_key: LiveKey | None, is_revoked: bool) -> bool:
     """Return whether a recorded key is as a rotation leaves it: gone, or with an earlier expiry."""
     if live_key is None or record.settings.expires_later_than(live_key.settings):
         return True
@@ -145,10 +155,11 @@ def find_missing_state(
 
 
 def find_keys_left_behind(manifest: Manifest, live: LiveOrganization) -> dict[str, str]:
-    """Find the live keys that have a manifest entry's `name`, and that no entry imports.
+    """Find the live keys that an earlier apply probably created for the manifest's entries.
 
-    An earlier apply probably created them, so keyctl would lose track of them without its state.
-    The result maps each entry's name to the ID of its key.
+    Say the entry `etl` has `name: ETL job`, and keyctl's state is lost. The newest live key that is
+    called "ETL job", and that no entry imports, is probably that entry's key. The result maps the
+    entry's label (its handle), here `etl`, to the ID of that key.
     """
     import_ids = {entry.import_id for entry in manifest.keys.values()}
     unimported_keys = [key for key in live.keys.values() if key.id not in import_ids]
@@ -156,19 +167,25 @@ def find_keys_left_behind(manifest: Manifest, live: LiveOrganization) -> dict[st
 
     key_ids = {}
     for handle, entry in manifest.keys.items():
-        namesake = newest_by_name.get(entry.name)
-        if namesake and _may_be_key_of_entry(namesake, entry, live):
-            key_ids[handle] = namesake.id
+        key_with_same_name = newest_by_name.get(entry.name)
+        if key_with_same_name and _may_be_key_of_entry(key_with_same_name, entry, live):
+            key_ids[handle] = key_with_same_name.id
     return key_ids
 
 
-def _may_be_key_of_entry(namesake: LiveKey, entry: DesiredKey, live: LiveOrganization) -> bool:
-    """Return whether a live key that has a manifest entry's `name` may be that entry's key."""
+def _may_be_key_of_entry(
+    key_with_same_name: LiveKey, entry: DesiredKey, live: LiveOrganization
+) -> bool:
+    """Return whether a live key that has a manifest entry's `name` may be that entry's key.
+
+    Normally it may. But say the entry's `importId` names key A, which still exists, and the key
+    with the same name is B. Then the entry's key is A, unless a rotation has since replaced A with
+    B.
+    """
     imported_key = live.keys.get(entry.import_id or "")
     if imported_key is None:
-        return True  # The entry points at no other existing key.
-    # The entry imports another key, but a rotation may have replaced the imported key since.
-    return _was_replaced_by(imported_key, namesake, entry)
+        return True  # The entry imports no key, or the imported key is gone.
+    return _was_replaced_by(imported_key, successor=key_with_same_name, entry=entry)
 
 
 def _newest_by_name(keys: Iterable[LiveKey]) -> dict[str, LiveKey]:

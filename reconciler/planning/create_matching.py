@@ -41,11 +41,12 @@ def match_creates(
 def _likeliest_first(creates: list[UnfinishedCreate]) -> list[UnfinishedCreate]:
     """Sort interrupted create requests, beginning with the likeliest to have made a key.
 
-    Newer requests come first. A request goes to the back if an earlier search for its key failed.
+    Say keyctl asks the API for a key, and the reply is lost. The request stays at the stage SENT
+    until keyctl searches the API for its key. If the search finds nothing, the request moves to a
+    later stage, and probably made no key. So the SENT requests come first, and then the rest, each
+    group newest first. No request in `creates` has had its key found.
     """
     newest_first = sorted(creates, key=lambda create: create.started_at, reverse=True)
-    # A request that got no reply stays at the stage SENT until keyctl has searched for its key.
-    # These requests still have no key, so any later stage means that the search failed.
     not_searched_yet = [create for create in newest_first if create.stage is Stage.SENT]
     searched_in_vain = [create for create in newest_first if create.stage is not Stage.SENT]
     return not_searched_yet + searched_in_vain
@@ -93,15 +94,18 @@ class _KeyPool:
     def match_with_other_candidates(
         self, create: UnfinishedCreate, best_fit: LiveKey | None
     ) -> CreateMatch:
-        """Pair an interrupted create request with its best-fitting key and any other candidates.
+        """Pair an interrupted create request with every key that it may have made.
 
-        The other candidates are listed even beside a good fit, because they put that fit in doubt.
+        Say keyctl asked the API for a key named `etl`, and the reply was lost. `best_fit` is the
+        key that clearly fits the request, if any. Other keys with the requested name or credential
+        are listed as uncertain, even beside a clear fit, because they put that fit in doubt. If
+        there is no key of either kind, someone may have renamed the new key, so the keys that look
+        renamed are listed instead.
         """
-        lookalikes = self._find_lookalikes(create)
-        if best_fit or lookalikes:
-            return CreateMatch(create, best_fit, uncertain_keys=lookalikes)
+        keys_with_same_name_or_credential = self._find_lookalikes(create)
+        if best_fit or keys_with_same_name_or_credential:
+            return CreateMatch(create, best_fit, uncertain_keys=keys_with_same_name_or_credential)
 
-        # No key has the requested name, so someone may have renamed the request's key.
         renamed_keys = tuple(key for key in self._keys.values() if _looks_renamed(create, key))
         return CreateMatch(create, key=None, renamed_candidates=renamed_keys)
 

@@ -12,7 +12,7 @@ from reconciler.model.record import KeyRecord
 from reconciler.planning import adoption, old_key_edits, old_keys, reissue, removal
 from reconciler.planning.comparison import (
     KeyComparison,
-    compare_key,
+    gather_key_comparison,
     plan_disabling_before_new_key,
     plan_update,
 )
@@ -65,7 +65,12 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
 
 
 def _diff_manifest_entry(entry: DesiredKey, inputs: PlanInputs) -> HandleDiff:
-    """Work out the changes that give one manifest entry the key that it describes."""
+    """Work out the changes that give one manifest entry the key that it describes.
+
+    First work out the wanted key, and whether the entry renames (moves) or imports an existing key.
+    Those two steps find all the errors and warnings (diagnostics). Then compare the wanted key with
+    the existing key, and plan to update or replace it.
+    """
     wanted_key, entry_diagnostics = resolve_wanted_key(entry, inputs)
     move_or_import, move_or_import_diagnostics = _plan_move_or_import(entry, wanted_key, inputs)
     diagnostics = entry_diagnostics + move_or_import_diagnostics
@@ -75,16 +80,17 @@ def _diff_manifest_entry(entry: DesiredKey, inputs: PlanInputs) -> HandleDiff:
         return HandleDiff(
             entry.handle,
             [move_or_import],
-            changes_if_key_stays=[],
+            changes_if_key_stays=[],  # No key was read, so there is nothing to edit in place.
             why_review_is_needed=None,
             diagnostics=diagnostics,
         )
 
     # The resulting changes include the move or import, if there is one.
-    comparison = compare_key(entry, wanted_key, inputs, move_or_import=move_or_import)
+    comparison = gather_key_comparison(entry, wanted_key, inputs, move_or_import=move_or_import)
     update = plan_update(comparison)
-    diff = _update_or_replace_key(comparison, update, why_new_key_needs_review(comparison, update))
-    return diff._replace(diagnostics=diagnostics)
+    why_review_is_needed = why_new_key_needs_review(comparison, update)
+    diff_without_diagnostics = _update_or_replace_key(comparison, update, why_review_is_needed)
+    return diff_without_diagnostics._replace(diagnostics=diagnostics)
 
 
 def _is_offline_import(move_or_import: Change) -> bool:
@@ -105,46 +111,57 @@ def _holds_up_replacement_of_leaked_key(diff: HandleDiff, inputs: PlanInputs) ->
 
 
 def _diff_as_last_applied(declared: DesiredKey, inputs: PlanInputs) -> HandleDiff:
-    """Work out a key's changes as if the manifest still had the settings that were last applied.
+    """Plan to replace a leaked key with a copy that has the settings which keyctl last applied.
 
-    This lets `keyctl rotate` finish replacing a leaked key while newer edits await their review.
+    Say a run began to replace a leaked key and was interrupted. Someone has since edited the key's
+    manifest entry (`declared`), and the edit is invalid or awaits its review. The leak cannot wait,
+    so this plans from a stand-in entry that lacks the edit. The plan still has a new key, because
+    the state notes the unfinished replacement.
+
+    To "reissue" a key is to make such a copy. Raise `CannotReissue` if the copy would be unsafe or
+    useless.
     """
-    # This call raises `CannotReissue` if those settings are not safe to give to a new key.
     last_applied = reissue.record_to_reissue(
         declared.handle, manifest=inputs.manifest, prior=inputs.prior, live=inputs.live
     )
-    # Write the settings as a manifest entry, and plan as usual.
-    entry = reissue.as_declared_key(declared.handle, last_applied, location_of=declared.location_of)
-    comparison = compare_key(entry, last_applied, inputs)
+    # With `location_of`, messages about the stand-in point at the real entry's lines.
+    stand_in_entry = reissue.as_declared_key(
+        declared.handle, last_applied, location_of=declared.location_of
+    )
+    comparison = gather_key_comparison(stand_in_entry, last_applied, inputs)
     return _update_or_replace_key(comparison, plan_update(comparison), why_review_is_needed=None)
 
 
 def _plan_move_or_import(
-    key: DesiredKey, wanted: KeyRecord, inputs: PlanInputs
+    entry: DesiredKey, wanted_key: KeyRecord, inputs: PlanInputs
 ) -> tuple[Change | None, list[Diagnostic]]:
-    """Plan to rename a key's manifest entry (`movedFrom`) or to adopt a live key (`importId`).
+    """Plan the change that brings an existing key under a manifest entry, if the entry asks for it.
 
-    Return the change, or None if there is nothing to do, together with any errors and warnings.
-    `key` is the manifest entry, and `wanted` is the key as it should end up.
+    An entry can ask in two ways. With `movedFrom`, it takes over the key of its former name, which
+    is a "move". With `importId`, it adopts a key that keyctl does not manage yet. Most entries ask
+    for neither, and the change is then None. Errors and warnings are returned beside the change.
     """
-    current = inputs.prior[key.handle].current
-    is_being_renamed = key.handle in inputs.prior.moves
-    if current and is_being_renamed:
-        move = adoption.plan_move(key, current, inputs.prior.moves[key.handle])
-        return move, _errors_that_forbid_rename(key, current, inputs)
+    known_before_run = inputs.prior
+    saved_key = known_before_run[entry.handle].current
+    is_being_renamed = entry.handle in known_before_run.moves
+    if saved_key and is_being_renamed:
+        former_name = known_before_run.moves[entry.handle]
+        move = adoption.plan_move(entry, saved_key, former_name)
+        return move, _errors_that_forbid_rename(entry, saved_key, inputs)
 
     if inputs.options.kind.is_rotate_command:
         # `keyctl rotate` applies no edits of the manifest, and an import is such an edit.
         return None, []
 
+    # This plans nothing if the entry has no `importId`, or its key is imported already.
     return adoption.plan_import(
-        key=key,
-        declared_record=wanted,
-        current=current,
+        key=entry,
+        declared_record=wanted_key,
+        current=saved_key,
         handles_by_key_id=inputs.handles_by_key_id,
         live=inputs.live,
         # If the API lists a newer key than the state has, the user may import that newer key.
-        state_is_outdated=key.handle in inputs.prior.newer_keys,
+        state_is_outdated=entry.handle in known_before_run.newer_keys,
         advisor=inputs.advisor,
     )
 
@@ -171,15 +188,17 @@ def _errors_that_forbid_rename(
 
 
 def _update_or_replace_key(
-    comparison: KeyComparison, update: Change | None, why_review_is_needed: str | None
+    comparison: KeyComparison, in_place_edit: Change | None, why_review_is_needed: str | None
 ) -> HandleDiff:
-    """Plan a new key for a manifest entry if it needs one, and otherwise `update` its present key.
+    """Plan a new key for a manifest entry if it needs one, or else plan to edit its present key.
 
-    `comparison` sets the entry beside its present key.
+    `comparison` has what the manifest asks for and what exists now. `in_place_edit` is the change
+    that would make the present key match the manifest, or None if there is no such key.
+    `why_review_is_needed` is set if a person must approve any new key.
     """
-    in_place_changes = _changes_without_new_key(comparison, update)
+    in_place_changes = _changes_without_new_key(comparison, in_place_edit)
 
-    new_key = plan_new_key(comparison, update, needs_review=bool(why_review_is_needed))
+    new_key = plan_new_key(comparison, in_place_edit, needs_review=bool(why_review_is_needed))
     if new_key:
         changes = _changes_with_new_key(comparison, new_key)
     else:

@@ -77,21 +77,24 @@ def extended_expiry(
 ) -> datetime | None:
     """Return a replaced key's new expiry under a longer overlap, or None if it gains no time.
 
-    The overlap is the time for which the `old` key keeps working, and an edit of its manifest entry
-    has lengthened it. `last_applied` has the settings that keyctl last gave the key.
+    The overlap is the time for which a replaced key keeps working. Say the `old` key was replaced
+    on Monday, and the user then raises the overlap from one day to seven. The key may now work
+    until next Monday, unless it was due to expire sooner anyway.
+
+    The manifest may set such an expiry, or the key may have one in `last_applied`, the settings
+    that keyctl last gave it. If the same edit also postpones the manifest's expiry, the earlier
+    date still counts, because postponing that date gives a replaced key no more time.
     """
     longer_overlap_end = old.rescheduled_for(entry_after_edit).overlap_end
     assert old.overlap_end is not None
     assert longer_overlap_end is not None
 
-    # The key must not outlive any expiry that it has for another reason. The entry from before the
-    # edit counts too, because raising the manifest's expiry gives a replaced key no more time.
     live_key = live.keys[old.id]
     limits = [
         longer_overlap_end,
         _expiry_set_by_manifest(live_key, entry_before_edit),
         _expiry_set_by_manifest(live_key, entry_after_edit),
-        _own_expiry(old, last_applied),
+        _expiry_unrelated_to_overlap(old, last_applied),
     ]
     expiry = min(limit for limit in limits if limit)
     if expiry <= max(old.overlap_end, live.now):
@@ -99,7 +102,7 @@ def extended_expiry(
     return expiry
 
 
-def _own_expiry(old: OldKey, last_applied: Settings) -> datetime | None:
+def _expiry_unrelated_to_overlap(old: OldKey, last_applied: Settings) -> datetime | None:
     """Return a replaced key's expiry, or None if that date merely marks the end of a grace period.
 
     A longer grace period must not move a key's own expiry. For example, a key that was always going

@@ -62,22 +62,26 @@ def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> 
 def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> WaitReason | None:
     """Return why a replaced key must be kept for now, or None if it can go before it expires.
 
-    Only a key with `maxOverlap` can go early. It is kept for a minimum time, the overlap, and then
-    until its users have moved to the new key.
+    Say the manifest has `overlap: 1d` and `maxOverlap: 7d`. A replaced key then expires after seven
+    days, but may be deleted once the first day is over. It goes at that point if it had no users.
+    Otherwise it stays until its users have switched to the new key and left it idle for a full day,
+    since a user may need that long to switch.
+
+    Without `maxOverlap`, a key has no such early end, and is kept until it expires.
     """
-    minimum_end = old.earliest_end
-    if minimum_end is None:
-        return WaitReason.OVERLAP  # Without `maxOverlap`, the overlap lasts until the key expires.
-    if live.now < minimum_end:
+    earliest_delete_at = old.earliest_end
+    if earliest_delete_at is None:  # The key has no `maxOverlap`.
+        return WaitReason.OVERLAP
+    if live.now < earliest_delete_at:
         return WaitReason.OVERLAP
     if live.is_offline:
         return WaitReason.OVERLAP  # An offline plan cannot see whether the key is in use.
     if not had_users(old, live):
         return None
 
-    # The overlap is the time that a user may need to switch, so a shorter pause proves nothing.
-    overlap = minimum_end - old.overlap_start
-    return _reason_to_wait_for_users(old, keyring, live, required_idle_time=overlap)
+    replaced_at = old.overlap_start
+    time_needed_to_switch = earliest_delete_at - replaced_at
+    return _reason_to_wait_for_users(old, keyring, live, required_idle_time=time_needed_to_switch)
 
 
 def _reason_to_wait_for_users(

@@ -95,33 +95,37 @@ def _choose_changes_to_skip(plan: Plan, rejected_handles: Iterable[str]) -> dict
     """
     if plan.options.kind.applies_key_by_key:
         # Each key is approved separately, so any key's work may be skipped.
-        return _choose_skips_for_separate_keys(plan, rejected_handles)
+        return _choose_skips_least_urgent_first(plan, rejected_handles)
 
     # The plan is approved as a whole, so only some errors allow part of it to be skipped.
     return {
         handle: _least_urgent_changes(plan.changes_for(handle))
         for handle in rejected_handles
-        if _may_go_on_despite_error(plan, handle)
+        if _may_skip_rejected_work(plan, handle)
     }
 
 
-def _choose_skips_for_separate_keys(plan: Plan, handles: Iterable[str]) -> dict[str, list[Change]]:
-    """Choose the changes to skip for each key that has an error. Urgent changes are skipped last.
+def _choose_skips_least_urgent_first(plan: Plan, handles: Iterable[str]) -> dict[str, list[Change]]:
+    """Choose the changes to skip for each key that has an error, giving up as little as possible.
 
-    The caller skips these changes, gives each key in the result a notice, and checks the plan
-    again. So a key that already has a notice is here because its error has persisted.
+    The caller skips the chosen changes, reports each key in the result to the user as skipped, and
+    checks the plan again. It calls this again for as long as errors remain.
+
+    Say the key `etl` has an error. The first call skips its changes that can wait. If it has none,
+    the call skips nothing but still has `etl` reported, which may be enough to settle the error. If
+    the error comes back even then, a later call skips the urgent changes too.
     """
     skips = {}
     for handle in handles:
         changes = plan.changes_for(handle)
-        can_wait = _changes_to_skip_first(changes)
-        has_notice = handle in plan.held_handles
-        if can_wait:
-            skips[handle] = can_wait
-        elif not has_notice:
-            skips[handle] = []  # Only add the notice, and still try any urgent changes.
+        changes_that_can_wait = _changes_to_skip_first(changes)
+        was_reported_as_skipped = handle in plan.held_handles
+        if changes_that_can_wait:
+            skips[handle] = changes_that_can_wait
+        elif not was_reported_as_skipped:
+            skips[handle] = []  # Report the key, but still try any urgent changes.
         elif changes:
-            skips[handle] = changes  # The last resort: skip the urgent changes too.
+            skips[handle] = changes
     return skips
 
 
@@ -157,20 +161,26 @@ def _least_urgent_changes(changes: list[Change]) -> list[Change]:
     return changes
 
 
-def _may_go_on_despite_error(plan: Plan, handle: str) -> bool:
-    """Return whether a run may skip work on the key named `handle`, rather than fail on it."""
+def _may_skip_rejected_work(plan: Plan, handle: str) -> bool:
+    """Return whether a run may skip the work that has an error, instead of failing altogether.
+
+    The error is about the key named `handle`. Say a check rejects that key's scheduled rotation.
+    The run may skip the rotation, and go on with the other keys. But if the check rejects an edit
+    that the user made, or the key could not be planned at all, the run must fail so that the user
+    fixes the error.
+    """
     changes = plan.changes_for(handle)
     if _disables_and_makes_new_key(changes):
-        return True  # Disabling is urgent, so an error about the new key must not stop it.
-    if _only_needs_notice_of_outdated_state(plan, handle):
+        return True  # Skip just the new key, so that the urgent disabling still happens.
+    if _has_only_unreported_outdated_state(plan, handle):
         return True  # keyctl's record of this key is out of date, which affects no other key.
     if _could_not_be_planned(plan, handle):
         return False  # The plan is incomplete, so the user must fix the error first.
 
     if changes:
-        # Scheduled work can wait, but an edit that the user asked for must not be skipped.
         return not _would_skip_users_edit(changes)
-    return _may_skip_clean_up(plan, handle)
+    # With no changes, the only possible work is to deal with a key that a run left half created.
+    return _is_rotate_tidying_half_created_key(plan, handle)
 
 
 def _could_not_be_planned(plan: Plan, handle: str) -> bool:
@@ -178,7 +188,7 @@ def _could_not_be_planned(plan: Plan, handle: str) -> bool:
     return any(handle in error.handles for error in errors_in(plan.planning_errors))
 
 
-def _only_needs_notice_of_outdated_state(plan: Plan, handle: str) -> bool:
+def _has_only_unreported_outdated_state(plan: Plan, handle: str) -> bool:
     """Return whether a key has no changes, and lacks a notice that its saved state is out of date.
 
     The state is out of date if the API lists a newer key. That need not stop work on other keys.
@@ -193,7 +203,7 @@ def _would_skip_users_edit(changes: list[Change]) -> bool:
     return any(change.origin is Origin.MANIFEST for change in _least_urgent_changes(changes))
 
 
-def _may_skip_clean_up(plan: Plan, handle: str) -> bool:
+def _is_rotate_tidying_half_created_key(plan: Plan, handle: str) -> bool:
     """Return whether the plan cleans up a half-created key of `handle`, and may skip that work.
 
     Only `keyctl rotate` may skip it, so that the other keys still rotate.
@@ -205,16 +215,22 @@ def _may_skip_clean_up(plan: Plan, handle: str) -> bool:
 def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
     """Cut a plan with errors down to the work that revokes keys, since a leak cannot wait.
 
-    If that cannot help, the result still has errors.
+    Say a plan disables the leaked key `etl`, and also has an invalid edit of `app`. An error would
+    stop the whole plan. So this skips all the other work, and turns its errors into messages that
+    say why that work was skipped. It then runs the `checks` on what is left, since a revocation may
+    have relied on a skipped change, and repeats if they find new errors.
+
+    If the plan revokes nothing, or the revocations themselves are at fault, the result still has
+    errors.
     """
-    # Each round drops some changes or the errors from planning, so the loop ends.
+    # Each round leaves less in the plan, so the loop ends.
     while plan.errors:
         revocations, other_changes = _split_off_revocations(plan)
-        if not revocations or _only_revocations_can_be_at_fault(plan, other_changes):
+        if not revocations or _has_nothing_else_to_drop(plan, other_changes):
             return plan
-        plan = _skip_changes_and_clear_errors(plan, _group_skipped_work(plan, other_changes))
-        # The revocations may have relied on the skipped changes. So run the checks again, and drop
-        # what they now reject.
+        work_to_skip = _group_skipped_work(plan, other_changes)
+        plan = _skip_changes_and_clear_errors(plan, work_to_skip)
+        # Run the checks again, and skip ("hold") what they now reject.
         plan = hold_rejected_work(plan, checks)
     return plan
 
@@ -233,14 +249,17 @@ def _split_off_revocations(plan: Plan) -> tuple[list[Change], list[Change]]:
 
 
 def _group_skipped_work(plan: Plan, skipped_changes: list[Change]) -> dict[str, list[Change]]:
-    """Group skipped changes by handle (a key's name), so that each key gets one notice about them.
+    """List the skipped changes under each key's name (its handle), in a run that only revokes keys.
 
-    A key that has only an error or some clean-up work needs a notice too, and gets an empty list.
+    The user is told of each key in the result that its work was skipped. Say `app` has an error but
+    no changes, or only a half-created key that the run would have dealt with. The user must hear
+    about `app` too, so it gets an empty list. A key that is being revoked is left out, since none
+    of its work is skipped, and so none is in `skipped_changes`.
     """
     revoked_handles = _handles_revoked_without_error(plan)
     changes_by_handle: dict[str, list[Change]] = {}
-    for handle in _handles_with_error_or_clean_up(plan):
-        if handle not in revoked_handles:  # The work on a revoked key goes ahead.
+    for handle in _handles_with_error_or_half_created_key(plan):
+        if handle not in revoked_handles:
             changes_by_handle[handle] = []
 
     for change in skipped_changes:
@@ -254,7 +273,7 @@ def _handles_revoked_without_error(plan: Plan) -> set[str]:
     return revoked_handles.difference(_first_error_by_handle(plan.errors))
 
 
-def _handles_with_error_or_clean_up(plan: Plan) -> set[str]:
+def _handles_with_error_or_half_created_key(plan: Plan) -> set[str]:
     """Return the manifest names of the keys that have an error, or that a run left half created."""
     handles_with_errors = _first_error_by_handle(plan.errors).keys()
     handles_with_clean_up = {create.handle for create in plan.recovered_creates}
@@ -272,7 +291,7 @@ def _safely_deletes_revoked_key(change: Change, plan: Plan) -> bool:
     return change.reason is Reason.REVOKED and not is_running_key
 
 
-def _only_revocations_can_be_at_fault(plan: Plan, other_changes: list[Change]) -> bool:
+def _has_nothing_else_to_drop(plan: Plan, other_changes: list[Change]) -> bool:
     """Return whether a plan's errors must be about its key revocations, and not its other work."""
     if other_changes:
         return False

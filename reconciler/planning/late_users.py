@@ -93,20 +93,25 @@ def _replacement_is_unfinished(old: OldKey) -> bool:
 def _expired_while_in_use(
     old: OldKey, expiry: datetime, *, keyring: Keyring, live: LiveOrganization
 ) -> bool:
-    """Return whether a replaced key seems to have expired before its users moved to a newer key."""
+    """Return whether a replaced key seems to have expired before its users moved to a newer key.
+
+    Say key B replaced key A (`old`), and A has now expired. If anyone has used B since the expiry,
+    the users have moved. Otherwise, either of two signs shows that they have not. One is that
+    keyctl gave A extra time because it had users, and yet nobody ever used B. The other is that A
+    was still used after its users should have switched, which is at most halfway from the
+    replacement to the expiry.
+    """
     new_key_used_at = handover.successor_used_at(old, keyring, live)
     expiry_minute = _start_of_minute(expiry)  # The API reports a key's use only to the minute.
     if new_key_used_at and new_key_used_at >= expiry_minute:
-        return False  # A newer key has been used since the expiry, so the users have moved.
+        return False
 
-    # One sign: keyctl was waiting for the users to move, and the newer key was never used at all.
-    keyctl_waited_for_users = old.is_kept_while_in_use
-    if keyctl_waited_for_users and users_never_took_new_key(old, keyring, live):
+    got_extra_time_while_in_use = old.is_kept_while_in_use
+    if got_extra_time_while_in_use and users_never_took_new_key(old, keyring, live):
         return True
 
-    # Another sign: the old key was still used late in its grace period, as in the second half.
-    late_from = switch_deadline(old, expiry)
-    return has_late_user(old, deadline=late_from, keyring=keyring, live=live)
+    deadline = switch_deadline(old, expiry)
+    return has_late_user(old, deadline=deadline, keyring=keyring, live=live)
 
 
 def any_users_are_locked_out(prior: PriorState, live: LiveOrganization) -> bool:
@@ -160,14 +165,18 @@ def lockout_notice_end(old: OldKey, used_at: datetime) -> datetime:
 
 
 def _lockout_time_of_disabled_key(old: OldKey, used_at: datetime) -> datetime:
-    """Return the time from which the users of a replaced and disabled key count as locked out.
+    """Estimate when the users of a replaced key lost access because someone disabled the key.
 
-    Nothing records when a key was disabled, so its last use (`used_at`) normally stands in.
+    keyctl warns about those users for some days from this time. Say key A was replaced on Monday
+    and set to expire on Friday, but someone disabled it in between. Nothing records when. An
+    application uses its key until the key stops working, so A's last use (`used_at`) is the best
+    estimate.
+
+    If that use was as late as Thursday, the application would have lost access on Friday anyway.
+    The result is then Friday, so that disabling the key does not make the warning end sooner.
     """
     planned_expiry = old.overlap_end
     if planned_expiry and _was_used_close_to_expiry(old, used_at, planned_expiry):
-        # These users would have been locked out at the expiry anyway. Treat them the same as if
-        # nobody had disabled the key.
         return planned_expiry
     return used_at
 

@@ -79,7 +79,12 @@ def _may_be_renamed(entry: DesiredKey, inputs: PlanInputs) -> bool:
 
 
 def _still_describes_key(entry: DesiredKey, key: KeyRecord) -> bool:
-    """Return whether a manifest entry still has a key's credential, or its secret's location."""
+    """Return whether a manifest entry still seems to be about the `key` that keyctl saved for it.
+
+    If the user supplies the credential, as hashes in the entry's `hashData`, those hashes identify
+    the key. Otherwise keyctl generates the secret, and the places where it stores that secret (the
+    destinations) identify the key.
+    """
     user_supplies_credential = entry.hash_data is not None
     if user_supplies_credential:
         return _has_declared_credential(key, entry)
@@ -140,7 +145,10 @@ def _field_suggesting_rename(
 ) -> LinkField | None:
     """Return the manifest field which suggests that `entry` was once named `old_handle`, or None.
 
-    `old_keys` are the keys in use under that old name.
+    Say the entry is `etl2`, and keyctl has `old_keys` saved under the name `etl`. A field of `etl2`
+    may identify one of those keys exactly, as an `importId` with the key's ID does. That always
+    counts. Or a field may merely resemble them, as the same `name` does. That counts only if `etl`
+    has left the manifest, so that the plan is about to delete its keys.
     """
     if entry.handle == old_handle:
         return None
@@ -149,11 +157,10 @@ def _field_suggesting_rename(
     if exact_field:
         return exact_field
 
-    # A mere resemblance counts only if the old keys are about to be deleted.
     old_keys_will_stay = _keeps_its_keys(old_handle, inputs)
     if old_keys_will_stay:
         return None
-    return _field_resembling_deleted_key(entry, old_keys, inputs)
+    return _field_resembling_deleted_key(entry, keys_being_deleted=old_keys, inputs=inputs)
 
 
 def _field_resembling_deleted_key(
@@ -161,9 +168,12 @@ def _field_resembling_deleted_key(
 ) -> LinkField | None:
     """Return a field in which a manifest entry resembles a key that is being deleted, or None.
 
-    The resemblance suggests that the user only renamed the entry, and meant to keep the key.
+    The resemblance suggests that the user only renamed the entry, and meant to keep the key. Three
+    fields can show it. `rotation` counts if the entry imports a key that is gone, yet has the same
+    rotation settings as a key being deleted, which probably replaced the imported key. `secret`
+    counts if both store their secret in the same place. `name` counts if both have the same name.
     """
-    if _looks_imported_rotated_and_renamed(entry, keys_being_deleted, inputs):
+    if _lost_imported_key_but_has_same_rotation(entry, keys_being_deleted, inputs):
         return LinkField.ROTATION
     if _shares_secret_location(entry, keys_being_deleted):
         return LinkField.SECRET
@@ -199,7 +209,7 @@ def _has_declared_credential(record: KeyRecord, key: DesiredKey) -> bool:
     return key.hash_data.matches(record.hash_data_summary)
 
 
-def _looks_imported_rotated_and_renamed(
+def _lost_imported_key_but_has_same_rotation(
     entry: DesiredKey, keys: list[KeyRecord], inputs: PlanInputs
 ) -> bool:
     """Return whether a seemingly new manifest entry may be the renamed entry of one of `keys`.

@@ -169,12 +169,17 @@ def _find_live_keys(
 def _guess_from_end_of_user_name(
     text: str, known_hashes: Collection[KnownCredential], live: LiveOrganization
 ) -> list[LiveKey]:
-    """Find keys by the end of their user name, for a `text` that matches none of `known_hashes`.
+    """Return the keys that a user may mean by `text`, judging by its last few characters.
 
-    The API shows only that end. Raise an error if no key fits and the text looks like a secret.
+    A key's credential is a user name (the Key ID) and a secret, and the API shows only the end of
+    the user name. Say a user pastes a leaked credential, and it matches none of the hashes that
+    keyctl has saved (`known_hashes`). That end is then the only clue left.
+
+    If no key fits and `text` looks like a secret, raise an error that asks for the user name
+    instead, since the API shows nothing of a secret.
     """
     user_name = text.partition(":")[0]  # The text may be `USER:SECRET`.
-    # If keyctl has a hash of a key's user name, it knows already that this user name differs.
+    # A key whose user name has a saved hash would have matched already, so rule such keys out.
     ruled_out_uuids = _keys_recognizable_by_hash(known_hashes)
     keys = _find_by_suffix(user_name, live, ruled_out_uuids=ruled_out_uuids)
     if not keys and looks_like_secret(text):

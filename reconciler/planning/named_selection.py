@@ -22,7 +22,10 @@ from reconciler.remedies.actions import ReviewKey, RotateNow
 def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     """Select the changes for `keyctl rotate HANDLE`, which asks to replace one key right now.
 
-    If the user will not get a new credential, the result has a `Hold`: a notice that says why.
+    The user wants a secret that nobody has seen, say because a colleague has left. If the key
+    cannot rotate, the result has a message (a `Hold`) that says why. Otherwise it has the rotation.
+    But that rotation may only finish an interrupted one, whose secret the colleague may have seen
+    already. The result then has a message about that too.
     """
     refusal = _why_key_cannot_rotate(diff, inputs)
     # If an earlier run began to replace a leaked key, finishing that outweighs any refusal.
@@ -49,22 +52,27 @@ def _refuse_rotation(handle: str, reason: str, inputs: PlanInputs) -> HandleWork
 def _with_notice_if_no_fresh_secret(
     work: HandleWork, new_key: NewKey, inputs: PlanInputs
 ) -> HandleWork:
-    """Add a notice to a rotation if it will not give the user the fresh secret that they asked for.
+    """Add a message to a rotation's work if the user will not get the fresh secret they asked for.
 
-    For example, the run only finishes an interrupted rotation, whose secret someone may have seen.
-    The changes still go ahead, and the notice tells the user how to get a fresh secret afterwards.
+    Say the run only finishes an interrupted rotation, whose secret someone may have seen. The
+    planned changes still go ahead. What remains undone is the further replacement that the user
+    asked for. So the message is a `Hold`, which reports undone work and makes the run fail. It
+    tells the user how to get a fresh secret afterwards.
     """
     message = _why_no_fresh_secret(new_key, inputs)
     if message is None:
         return work
-    notice = Hold(new_key.handle, Action.REPLACE, message)
-    return work._replace(holds=[*work.holds, notice])
+    replacement_left_undone = Hold(new_key.handle, Action.REPLACE, message)
+    return work._replace(holds=[*work.holds, replacement_left_undone])
 
 
 def _why_no_fresh_secret(new_key: NewKey, inputs: PlanInputs) -> str | None:
     """Say why a planned key will not give the user a fresh, working secret, or return None.
 
-    `keyctl rotate` never begins such a key itself. It only finishes one that an earlier run began.
+    `keyctl rotate` refuses to begin a rotation whose key would not work or would have no new
+    secret. So if `new_key` is like that, this run must be finishing a replacement that an earlier
+    run began, and the first message says so. The second message is for a key that does get a
+    working secret, which an interrupted run may have handed out already.
     """
     handle = new_key.handle
     now = inputs.live.now
@@ -78,7 +86,6 @@ def _why_no_fresh_secret(new_key: NewKey, inputs: PlanInputs) -> str | None:
             f"that works. Afterwards, {next_step}."
         )
 
-    # The earlier run may have handed out the secret already.
     interrupted_create = inputs.prior[handle].pending_create
     if interrupted_create and interrupted_create.may_be_in_use:
         return (
@@ -210,12 +217,18 @@ def _describe_unmerged_file(key: DesiredKey, current: KeyRecord, inputs: PlanInp
 def _describe_missing_destination(
     key: DesiredKey, current: KeyRecord, inputs: PlanInputs
 ) -> str | None:
-    """Explain why a CI job cannot rotate an imported key whose new secret has nowhere to go.
+    """Explain why a CI job must not rotate an imported key whose new secret has nowhere to go.
+
+    Say a user imports a key, names no place to store its secret, and asks a CI job to rotate it.
+    The new secret would be lost when the job ends, and the key's users would never find it. A key
+    with a rotation schedule is let through, because its schedule will rotate it in the same way
+    anyway.
 
     The message is printed after the key's name. Return None if there is no such problem.
     """
     if not _ci_job_would_lose_secret(key, inputs):
         return None
+    # keyctl first stores ("delivers") a secret for an imported key when it rotates that key.
     is_imported_and_never_rotated = current.awaits_first_delivery
     rotates_only_on_request = not key.schedule.every
     if not (is_imported_and_never_rotated and rotates_only_on_request):

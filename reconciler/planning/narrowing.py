@@ -39,7 +39,7 @@ def without_dropped_access(
 
     live_key = live.keys.get(record.id)
     narrowed = _disabled_if_both_agree(narrowed, declared, live_key)
-    return _shortened_if_both_agree(narrowed, declared, live_key, now=live.now)
+    return _with_earlier_expiry_if_confirmed(narrowed, declared, live_key, now=live.now)
 
 
 def _with_remaining_permissions(
@@ -66,12 +66,15 @@ def _disabled_if_both_agree(
     return record
 
 
-def _shortened_if_both_agree(
+def _with_earlier_expiry_if_confirmed(
     record: KeyRecord, declared: DesiredKey, live_key: LiveKey | None, *, now: datetime
 ) -> KeyRecord:
-    """Give a key's saved record the manifest's expiry, if the manifest and the live key end sooner.
+    """Return a key's saved record, with the manifest's earlier expiry if the live key confirms it.
 
-    `declared` is the key's entry in the manifest.
+    A leaked key's replacement is copied from the result. Say the record expires in December, but
+    the manifest entry (`declared`) now says June. That edit alone is not enough, since it may be
+    unreviewed. An earlier expiry on the live key alone is not enough either, since people expire a
+    leaked key just to stop it. Only if both end before December does the record get June.
     """
     if _outlasts_manifest_expiry(record, declared, now) and _outlasts_live_key(record, live_key):
         settings = record.settings._replace(expire_at=declared.expire_at)
@@ -117,16 +120,20 @@ def _remaining_addresses(
 def _remaining_bindings(
     record: KeyRecord, declared: DesiredKey | None, live: LiveOrganization
 ) -> Bindings | None:
-    """Return the endpoints in a key's saved `record` that the live key or the manifest still has.
+    """Return the Query API endpoints (the bindings) that a leaked key's replacement may call.
 
-    A key's "bindings" are the Query API endpoints that it may call.
+    Start from the endpoints in the key's saved `record`, and add none. Drop an endpoint only if
+    both the live key and the manifest entry (`declared`) have lost it. One of the two is not
+    enough: an edit of the manifest may be unreviewed, and people strip a leaked key of its access
+    just to stop it.
     """
     live_bindings = live.endpoints.live_bindings(record.bindings, record.id)
     if record.bindings is None or live_bindings is None:
         return None  # keyctl does not manage this key's endpoints.
 
-    still_granted = live_bindings.endpoints | _endpoints_in_manifest(record, declared, live)
-    return record.bindings._replace(endpoints=still_granted & record.bindings.endpoints)
+    live_or_in_manifest = live_bindings.endpoints | _endpoints_in_manifest(record, declared, live)
+    remaining = live_or_in_manifest & record.bindings.endpoints
+    return record.bindings._replace(endpoints=remaining)
 
 
 def _endpoints_in_manifest(

@@ -13,24 +13,29 @@ from reconciler.planning.comparison import KeyComparison, is_no_op
 
 
 def plan_new_key(
-    comparison: KeyComparison, update: Change | None, *, needs_review: bool
+    comparison: KeyComparison, in_place_edit: Change | None, *, needs_review: bool
 ) -> NewKey | None:
     """Plan to create or replace a manifest entry's key, or return None if no new key is needed.
 
-    `update` has the differences between the existing key and the manifest, if a key exists.
-    `needs_review` is true if only a reviewed `keyctl apply` may create the key.
+    The planned key is labelled with what asked for it (its origin), such as an edit or the rotation
+    schedule. That label decides which commands may create the key. The schedule counts only if the
+    new key keeps the old key's settings, since anything more needs a person's approval.
+
+    `in_place_edit` would make the existing key match the manifest, so it is empty (a no-op) if the
+    settings stay the same. It is None if no key exists. `needs_review` is true if only a reviewed
+    `keyctl apply` may create the key.
     """
     reason = _why_new_key_is_needed(comparison)
     if reason is None:
         return None
 
     new_key = _create_or_replace(comparison, reason)
-    keeps_same_settings = update is not None and is_no_op(update)
-    who_asked = _choose_origin(
+    keeps_same_settings = in_place_edit is not None and is_no_op(in_place_edit)
+    origin = _choose_origin(
         new_key, keeps_same_settings=keeps_same_settings, needs_review=needs_review
     )
     reason_details = _values_for_reason_text(comparison, reason)
-    new_key = dataclasses.replace(new_key, origin=who_asked, reason_details=reason_details)
+    new_key = dataclasses.replace(new_key, origin=origin, reason_details=reason_details)
     # If someone stopped the old key, as after a leak, a new key would let its users back in.
     return _mark_if_access_is_restored(new_key, comparison)
 
@@ -155,13 +160,19 @@ def _settings_for_replaced_key(
 
 
 def _choose_origin(new_key: NewKey, *, keeps_same_settings: bool, needs_review: bool) -> Origin:
-    """Return what asks for a new key: an edit, `keyctl rotate`, the schedule or an earlier run.
+    """Return what asks for a new key, which decides the commands that may create the key.
 
-    The answer decides which commands may create the key.
+    MANIFEST stands for everything that only `keyctl apply` may do: a key that needs a person's
+    review, or one that `--replace` asks for. ROTATE_COMMAND is a key that the user named in `keyctl
+    rotate`. CLOCK is a scheduled rotation that changes only the credential.
+
+    Any other key brings some change, and yet needs no review. That happens only if a person
+    approved the key for an earlier run, which was interrupted. So even a scheduled rotation is
+    EARLIER_RUN if it changes settings without needing a review.
     """
     user_passed_replace = new_key.reason is Reason.ON_DEMAND
     if needs_review or user_passed_replace:
-        return Origin.MANIFEST  # Both count as edits, so only `keyctl apply` may create the key.
+        return Origin.MANIFEST
 
     user_ran_rotate_for_key = new_key.reason is Reason.NAMED
     if user_ran_rotate_for_key:
@@ -170,7 +181,6 @@ def _choose_origin(new_key: NewKey, *, keeps_same_settings: bool, needs_review: 
     if _is_scheduled_rotation(new_key) and keeps_same_settings:
         return Origin.CLOCK
 
-    # Only one other kind of key needs no review: a key that an interrupted run had begun to make.
     return Origin.EARLIER_RUN
 
 
@@ -185,9 +195,14 @@ def _is_scheduled_rotation(new_key: NewKey) -> bool:
 def _mark_if_access_is_restored(new_key: NewKey, comparison: KeyComparison) -> NewKey:
     """Mark a planned key if it gives back access that someone took away, as after a leak.
 
-    An apply creates a marked key only with the user's consent, `--allow-reenable`.
+    Say someone disabled a leaked key by hand, and the plan now makes a new key that works. The new
+    key is marked, so an apply creates it only with the user's consent, `--allow-reenable`.
+
+    A new key that starts out disabled or otherwise unusable gives nothing back, so it gets no mark.
+    But if it reuses a revoked credential, enabling it later would revive that credential. So its
+    record notes the revocation, and that later edit needs the consent instead.
     """
-    # Passing `--replace`, or supplying a new credential, already counts as consent.
+    # Passing `--replace` (ON_DEMAND) or supplying a new credential (NEW_HASHES) counts as consent.
     user_asked_for_new_key = new_key.reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
     how_access_ended = find_cut_off_needing_consent(
         comparison, user_asked_for_new_key=user_asked_for_new_key
@@ -197,7 +212,6 @@ def _mark_if_access_is_restored(new_key: NewKey, comparison: KeyComparison) -> N
     if new_key.after.settings.is_usable(comparison.live.now):
         return dataclasses.replace(new_key, undoes_cut_off=how_access_ended)
 
-    # The new key starts out disabled or otherwise unusable, so it gives nothing back yet.
     if how_access_ended is CutOff.REVOKED:
         return _remember_revoked_credential(new_key)
     return new_key
@@ -215,40 +229,48 @@ def _remember_revoked_credential(new_key: NewKey) -> NewKey:
 def find_cut_off_needing_consent(
     comparison: KeyComparison, *, user_asked_for_new_key: bool
 ) -> CutOff | None:
-    """Return how someone stopped a key (a `CutOff`), if replacing the key needs the user's consent.
+    """Return the stoppage (`CutOff`) that a new key would undo without the user's consent, or None.
 
-    For example, someone disabled a leaked key in the console, and a new key would give its users
-    their access back. Return None if no consent is needed.
+    Say someone disabled a leaked key in the console. A new key would give its users their access
+    back, so the result is "disabled". The result is None if nobody stopped a key, or if the user
+    has asked for a new key, which counts as consent.
+
+    One case comes before that. The manifest may supply the new key's credential, as `hashData`. If
+    that very credential was revoked, merely asking for a new key is no consent to reviving it.
     """
     if _reuses_revoked_hash_data(comparison):
-        # The new key would revive the very credential that was revoked. Merely asking for a new
-        # key is no consent to that.
         return CutOff.REVOKED
-    if user_asked_for_new_key or _has_open_request_for_new_key(comparison):
-        return None  # In every other case, asking for a new key counts as consent.
-    return _how_previous_key_was_stopped(comparison)
+    if user_asked_for_new_key or _user_asked_by_trigger_or_earlier_replace(comparison):
+        return None
+    return _how_current_or_leftover_key_was_stopped(comparison)
 
 
-def _how_previous_key_was_stopped(comparison: KeyComparison) -> CutOff | None:
-    """Return how someone stopped a manifest entry's key, as by disabling it, or else None.
+def _how_current_or_leftover_key_was_stopped(comparison: KeyComparison) -> CutOff | None:
+    """Return how someone stopped one of a manifest entry's keys, as by disabling it, or else None.
 
-    The current key does not count if the user has already agreed to replace it.
+    The caller asks the user's consent before it replaces a stopped key. Look at the entry's current
+    key first. Say someone disabled that key, the user agreed to replace it, and the run was then
+    interrupted. The user need not agree twice, so that key no longer counts. Then look at any keys
+    that interrupted runs left behind.
     """
-    live_key = comparison.current
-    if live_key and live_key.cut_off and not _earlier_run_had_consent(comparison):
-        return live_key.cut_off
+    current_key = comparison.current
+    if (
+        current_key
+        and current_key.cut_off
+        and not _user_already_agreed_to_replace_stopped_key(comparison)
+    ):
+        return current_key.cut_off
 
-    # Someone may also have stopped a key that an interrupted run left behind.
     interrupted_creates = comparison.prior.create_matches_for(comparison.handle)
     return cut_offs.how_interrupted_key_was_stopped(interrupted_creates, comparison.live.now)
 
 
-def _has_open_request_for_new_key(comparison: KeyComparison) -> bool:
+def _user_asked_by_trigger_or_earlier_replace(comparison: KeyComparison) -> bool:
     """Return whether the user has asked for a new key by an edit, or by an earlier `--replace`."""
     return _has_new_trigger(comparison) or _has_unfinished_replace(comparison)
 
 
-def _earlier_run_had_consent(comparison: KeyComparison) -> bool:
+def _user_already_agreed_to_replace_stopped_key(comparison: KeyComparison) -> bool:
     """Return whether the user allowed an earlier run to replace a key whose access was cut off.
 
     A run saves why it is replacing a key (the `cause`) only after it has been allowed to start.

@@ -56,31 +56,36 @@ def _report_past_expiry(change: Change, key: DesiredKey, expire_at: datetime) ->
 
 
 def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]:
-    """Refuse to replace a key with one that has the same credential. Warn of the same Key ID.
+    """Yield an error or a warning if a replacement key's credential is not wholly new.
 
-    With `hashData`, the key's owner makes the credential (a Key ID and a secret). The manifest has
-    only their hashes, and the last characters of the Key ID as `keyIdSuffix`.
+    A key's owner may make its credential (a Key ID and a secret), and put it in the manifest's
+    `hashData` as two hashes plus the Key ID's last characters (the suffix). Say the owner now
+    replaces that key. If `hashData` is unchanged, or only the suffix differs, the old credential
+    would go on working, which is an error. If the hashes differ but the suffix does not, the owner
+    has probably reused the Key ID, which gets a warning.
     """
     if change.action is not Action.REPLACE or change.before is None or change.after is None:
         return
-    # A summary stands for the whole of `hashData`: both the hashes and the suffix.
+    # keyctl saves only a summary of `hashData`: the suffix, and one checksum of all three values.
     old_summary = change.before.hash_data_summary
     new_summary = change.after.hash_data_summary
     if old_summary is None or new_summary is None:
         return
 
+    is_wholly_unchanged = old_summary == new_summary
+    # Comparing the hashes apart from the suffix needs the manifest's full `hashData`.
     has_same_hashes = key.hash_data is not None and key.hash_data.matches(old_summary)
     has_same_suffix = old_summary.suffix == new_summary.suffix
-    if old_summary == new_summary:  # The hashes and the suffix are both unchanged.
+    if is_wholly_unchanged:
         message = f"{key.handle}: --replace would reissue the same credential. Change `hashData`."
         yield Diagnostic(message, key.location_of("hashData"))
-    elif has_same_hashes:  # Only the suffix has changed.
+    elif has_same_hashes:
         message = (
             f"{key.handle}: only `keyIdSuffix` changed, and the credential is the same. Restore "
             "the earlier `keyIdSuffix`, or make a new credential with `keyctl hash --generate`."
         )
         yield Diagnostic(message, key.location_of("hashData"))
-    elif has_same_suffix:  # The hashes have changed, but the Key ID still ends alike.
+    elif has_same_suffix:
         message = (
             f"{key.handle}: the new `hashData` seems to have the same Key ID as the old key. The "
             "API may refuse that while the old key exists. Make a new Key ID and secret with "

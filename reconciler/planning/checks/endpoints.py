@@ -84,20 +84,25 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
 def _is_urgent_or_harmless_create(change: Change, endpoint: QueryEndpoint) -> bool:
     """Return whether to create a new key even though keyctl cannot give it access to `endpoint`.
 
-    The key is meant to have that access, because the manifest lists the endpoint or because an
-    earlier key had access.
+    After a leak, the new key is too urgent to wait. An ordinary replacement must wait, or the
+    endpoint's callers would switch to a key that it rejects.
+
+    With no key to replace, say someone deleted the previous key by hand, and the new key merely
+    inherits its endpoints. The callers have lost their access already, so the create does no harm.
+    But if the manifest itself lists the endpoint, the new key would not be what the user asked for.
     """
     if not isinstance(change, NewKey):
         return False
     if change.revokes:
-        return True  # Urgent: the new key replaces a key that may have leaked.
+        return True  # The new key replaces a key that may have leaked.
     replaces_existing_key = change.before is not None
     if replaces_existing_key:
-        return False  # The endpoint's callers would have to switch to a key that it rejects.
+        return False
 
-    # Nobody loses access. So the create is harmless, unless the manifest asks for this endpoint.
-    declared = change.after.bindings
-    manifest_lists_endpoint = declared is not None and endpoint in declared.endpoints
+    manifest_bindings = change.after.bindings
+    manifest_lists_endpoint = (
+        manifest_bindings is not None and endpoint in manifest_bindings.endpoints
+    )
     return not manifest_lists_endpoint
 
 

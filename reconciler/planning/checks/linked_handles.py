@@ -11,26 +11,31 @@ from reconciler.plans.plan import Plan
 def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     """Yield errors and warnings if renaming a manifest entry could lose or duplicate its key.
 
-    A link pairs an old entry with a new entry that seems to mean the same key. For example, the
-    user has renamed `etl` to `etl2`, and both have the same `name`.
+    Say the user renames the entry `etl` to `etl2`. keyctl sees one entry removed and another added,
+    so it plans to delete one key and create another. A "link" pairs the two entry names (handles),
+    and says which field gave the rename away.
+
+    If both entries supply the same credential, in `hashData`, neither the delete nor the create may
+    happen alone. Otherwise only the delete is dangerous, and there is a delete only if the manifest
+    has dropped `etl`.
     """
     for link in plan.links:
         yield from _warn_if_delete_comes_first(plan, link, manifest)
 
         have_same_credential = link.field is LinkField.HASH_DATA
         if have_same_credential:
-            yield from _check_shared_credential(plan, link)  # This covers the delete too.
-        elif not _keeps_key(manifest, link.old_handle):
+            yield from _require_delete_and_create_together(plan, link)
+        elif not _is_still_listed_in_manifest(manifest, link.old_handle):
             yield from _check_delete_of_old_key(plan, link, manifest)
 
 
-def _keeps_key(manifest: Manifest, handle: str) -> bool:
+def _is_still_listed_in_manifest(manifest: Manifest, handle: str) -> bool:
     """Return whether the manifest lets the key named `handle` go on existing."""
     # `forget` lists the keys that keyctl stops managing, but does not delete.
     return handle in manifest.keys or handle in manifest.forget
 
 
-def _check_shared_credential(plan: Plan, link: Link) -> Iterator[Diagnostic]:
+def _require_delete_and_create_together(plan: Plan, link: Link) -> Iterator[Diagnostic]:
     """Refuse a run that changes only one of two manifest entries with the same credential."""
     # If only the old entry's key were deleted, the credential would stop working.
     yield from _require_both_in_same_run(plan, link, link.old_handle, other=link.new_handle)
@@ -39,16 +44,17 @@ def _check_shared_credential(plan: Plan, link: Link) -> Iterator[Diagnostic]:
 
 
 def _check_delete_of_old_key(plan: Plan, link: Link, manifest: Manifest) -> Iterator[Diagnostic]:
-    """Yield an error if deleting a removed manifest entry's key would leave its users with no key.
+    """Yield an error if the plan deletes a key that a renamed manifest entry still depends on.
 
-    The user has removed the entry `link.old_handle`, and `link.new_handle` seems to take its place.
+    The caller has found that the entry `link.old_handle` was removed, so its key is to be deleted,
+    and that the entry `link.new_handle` seems to take its place. If the new entry's `importId`
+    names that very key, the key must stay. Otherwise the key may go, but only in a run that also
+    applies the new entry, so that its users are left with a key.
     """
     new_entry_imports_old_key = link.field is LinkField.IMPORT_ID
     if new_entry_imports_old_key:
-        # The new entry needs the very key that would be deleted.
         yield from _refuse_delete_of_imported_key(plan, link, manifest)
     else:
-        # The new entry takes over, so the delete is safe if the same run applies that entry.
         yield from _require_both_in_same_run(plan, link, link.old_handle, other=link.new_handle)
 
 
@@ -108,15 +114,18 @@ def _refuse_delete_of_imported_key(
 def _require_both_in_same_run(
     plan: Plan, link: Link, handle: str, *, other: str
 ) -> Iterator[Diagnostic]:
-    """Yield an error if a run changes the manifest entry `handle`, but leaves out `other`.
+    """Yield an error if a run applies only one half of the rename of a manifest entry.
 
-    The two are one key's names before and after a rename, in either order. `--target` can select
-    just one, which could delete the key and put nothing in its place.
+    Say the user renames `etl` to `etl2`, and then runs with `--target etl`. That would delete the
+    old key and create no new key. `handle` is the entry to check, here `etl`, and `other` is the
+    entry at the other end of the rename. `link` says why keyctl takes the two for a rename.
     """
     if plan.options.covers(other):
         return  # The run includes both entries.
-    if not plan.has_work_that_can_wait(handle):
-        return  # There is nothing to block. Urgent work, as after a leak, always goes ahead.
+    # Urgent work, as after a leak, is never blocked.
+    has_work_to_block = plan.has_work_that_can_wait(handle)
+    if not has_work_to_block:
+        return
 
     message = (
         f"{handle}: its changes must be applied together with those of {other}, because "

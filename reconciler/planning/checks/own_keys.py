@@ -59,33 +59,37 @@ def warn_about_lost_access(
 
 
 def _describe_dangers(change: Change, own_key: OwnKey, plan: Plan) -> Iterator[str]:
-    """Yield a warning for each way in which a change could lock keyctl out of the API.
+    """Yield a warning for each way in which a change could lock a keyctl job out of the API.
 
-    `own_key` is an API key that keyctl itself authenticates with, here or in a CI job.
+    keyctl needs an API key itself. Say its nightly CI job logs in with `own_key`. A change may stop
+    that key at once. It may take access away from that key, or from the job's next key. Or it may
+    replace the key without giving the job the new one, so that the job fails when the old key's
+    grace period (the overlap) ends.
     """
-    if lockout.ends_running_key(change, plan):
+    would_lock_out_this_very_run = lockout.ends_running_key(change, plan)
+    if would_lock_out_this_very_run:
         return  # Another check refuses this change with an error, so a warning would add nothing.
 
-    if _stops_key(change, own_key):
+    if _locks_job_out_at_once(change, own_key):
         yield (
             f"this change stops {own_key.description}. Wherever keyctl runs with that key, give it "
             "another key."
         )
-    if not _concerns_login_key(change, own_key, plan):
+    if not _changes_present_or_future_key_of_job(change, own_key, plan):
         return
 
     losses = _describe_losses(change, own_key, plan)
     if losses:
         summary = f"this change narrows {own_key.description}, and may lock keyctl out."
         yield " ".join([summary, *losses])
-    if _stops_key_after_overlap(change, own_key, plan):
+    if _locks_job_out_after_grace_period(change, own_key, plan):
         yield (
             f"this change replaces {own_key.description}. Wherever keyctl runs with that key, make "
             "sure that it gets the new one before the overlap ends."
         )
 
 
-def _stops_key(change: Change, own_key: OwnKey) -> bool:
+def _locks_job_out_at_once(change: Change, own_key: OwnKey) -> bool:
     """Return whether a change at once leaves one of keyctl's own jobs without a working API key.
 
     `own_key` is the key that the job authenticates with.
@@ -101,13 +105,13 @@ def _stops_key(change: Change, own_key: OwnKey) -> bool:
     return change.revokes  # The change disables or deletes the key to take its access away.
 
 
-def _stops_key_after_overlap(change: Change, own_key: OwnKey, plan: Plan) -> bool:
+def _locks_job_out_after_grace_period(change: Change, own_key: OwnKey, plan: Plan) -> bool:
     """Return whether a rotation will lock out a keyctl job once the old key's grace period ends.
 
     `own_key` is the API key that the job logs in with. The grace period is called the overlap.
     """
     if not isinstance(change, Replace) or not change.overlap:
-        return False  # There is no grace period. `_stops_key` covers an immediate lockout.
+        return False  # There is no grace period. `_locks_job_out_at_once` covers that case.
     if _job_replaces_its_own_key(change, own_key, plan):
         return False  # keyctl then keeps the old key until a job has logged in with the new key.
 
@@ -124,7 +128,7 @@ def _job_replaces_its_own_key(change: Replace, own_key: OwnKey, plan: Plan) -> b
     return own_key.applies_this_plan or change.before.id in plan.live.running_key_ids
 
 
-def _concerns_login_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
+def _changes_present_or_future_key_of_job(change: Change, own_key: OwnKey, plan: Plan) -> bool:
     """Return whether a change is to an API key that a keyctl job logs in with, now or later.
 
     `own_key` is the key that the job logs in with now.
@@ -140,8 +144,10 @@ def _concerns_login_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
 def _job_will_switch_to_changed_key(change: Change, own_key: OwnKey, plan: Plan) -> bool:
     """Return whether a keyctl job will later log in with the key that a change creates or edits.
 
-    For example, the job's present key (`own_key`) is last month's key of the manifest entry `ci`,
-    and the change edits this month's key of `ci`.
+    `own_key` is the job's present key. The job will switch if keyctl delivers the new secret to it.
+    It will also switch if its present key is an earlier key of the same manifest entry. Say the job
+    still uses last month's key of `ci`, and the change edits this month's key. Last month's key is
+    being phased out, so the job has to move to this month's.
     """
     if own_key.job_receives_secret_of(change):
         return True
@@ -191,12 +197,14 @@ def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
 def _login_key_settings_before(change: Change, own_key: OwnKey, plan: Plan) -> list[Settings]:
     """Return the settings that a keyctl job's login key (`own_key`) may have before a change.
 
-    The result is a list, because keyctl cannot always tell which key the job logs in with.
+    The caller compares them with the settings after the change, to see what access the job loses.
+    If the change edits a key, they are simply that key's present settings. Otherwise the job is
+    going to give up some other key for the changed one. keyctl cannot always tell which key that
+    is, so the result has the settings of every candidate.
     """
     if change.before and not isinstance(change, NewKey):
         return [change.before.settings]  # The change edits one known key in place.
 
-    # The change makes a new key, so consider every key from which the job may be switching.
     settings = []
     for key_id in sorted(_possible_login_key_ids(change, own_key, plan)):
         # If someone has deleted the key, keyctl still has the settings that it last applied.
@@ -207,20 +215,24 @@ def _login_key_settings_before(change: Change, own_key: OwnKey, plan: Plan) -> l
 
 
 def _possible_login_key_ids(change: Change, own_key: OwnKey, plan: Plan) -> set[str]:
-    """Return the IDs of the keys from which a keyctl job may switch to a change's new key.
+    """Return the IDs of the keys that a keyctl job may be using just before it gets a new key.
 
-    keyctl has only guesses at the job's present key. If the new key is for the manifest entry `ci`,
-    then the guesses that are older keys of `ci` are the best.
+    Say a change replaces key B of the manifest entry `ci` with key C. keyctl has only guesses at
+    the job's present key, in `own_key`. If no guess is a key of `ci`, nothing favours one guess, so
+    all of them count.
+
+    If one guess is key A, which `ci` had before B, the job evidently takes its keys from `ci`. So
+    only the keys of `ci` count. B counts too, since the job may move from A to B before C arrives.
     """
     all_guesses = set(own_key.key_ids)
-    best_guesses = all_guesses & _ids_of_older_keys(change, plan)
-    if not best_guesses:
+    keys_of_same_entry = all_guesses & _ids_of_older_keys(change, plan)
+    if not keys_of_same_entry:
         return all_guesses
 
     replaced_key = change.before
     if replaced_key:
-        best_guesses.add(replaced_key.id)  # The job may move to this key in the meantime.
-    return best_guesses
+        keys_of_same_entry.add(replaced_key.id)
+    return keys_of_same_entry
 
 
 def _ids_of_older_keys(change: Change, plan: Plan) -> set[str]:

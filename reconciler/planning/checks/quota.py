@@ -147,12 +147,14 @@ def _key_count_now(plan: Plan, quota: Quota | None) -> int:
 
 
 def _key_count_before_creates(plan: Plan, new_keys: list[NewKey], quota: Quota | None) -> int:
-    """Count the API keys that the organization has just before a run creates `new_keys`.
+    """Count the API keys that take up quota before a run adds `new_keys`.
 
-    With 100 keys now, of which the plan first deletes two, that is 98.
+    Say the organization has 100 keys, and the plan first deletes two, which leaves 98. One of those
+    was left over by an interrupted run. This run will either delete it, or reuse it as one of
+    `new_keys`, which the caller counts separately. Either way it must not count here, so the result
+    is 97.
     """
     deleted_ids = _key_ids_deleted_before_creates(plan)
-    # A key left by an interrupted run is either deleted, or counted later as one of `new_keys`.
     leftover_ids = _ids_of_leftovers_cleaned_up(plan, new_keys)
 
     ids_to_subtract = (deleted_ids | leftover_ids).intersection(plan.live.keys)

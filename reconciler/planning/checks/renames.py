@@ -90,19 +90,21 @@ def _suggest_for_known_rename(rename: Link, keys: Mapping[str, DesiredKey]) -> I
 def _deleted_keys_that_may_be_renamed(plan: Plan) -> dict[str, KeyRecord]:
     """Return the keys that the plan deletes, but that the user may have meant only to rename.
 
-    The result is indexed by each key's name in the manifest (its handle). The caller spots a rename
-    by comparing these keys' settings with those of the new keys.
+    Say the user renames the manifest entry `etl`, so the plan deletes its key and creates another.
+    The caller spots the two keys' similar settings, and advises how to keep the old key. That
+    advice would be wrong for a key that is gone or may have leaked, so those keys are left out. The
+    result is indexed by entry name (handle).
     """
     records = {}
     for change in plan.changes:
-        if isinstance(change, Delete) and _key_exists_and_seems_safe(change, plan):
+        if isinstance(change, Delete) and _key_exists_and_shows_no_sign_of_leak(change, plan):
             key = change.before
             # Prefer the settings that came from the manifest to any later edits in the console.
             records[change.handle] = plan.prior.last_applied.get(key.id, key)
     return records
 
 
-def _key_exists_and_seems_safe(delete: Delete, plan: Plan) -> bool:
+def _key_exists_and_shows_no_sign_of_leak(delete: Delete, plan: Plan) -> bool:
     """Return whether a key that the plan deletes still exists, and shows no sign of a leak."""
     key = delete.before
     could_list_keys = not plan.live.is_offline

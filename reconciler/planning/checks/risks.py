@@ -20,7 +20,7 @@ from reconciler.model.changes import (
 )
 from reconciler.model.keys import SYSTEM_ROLES, LiveKey, LiveOrganization, Role, Settings
 from reconciler.model.lifecycle import Keyring
-from reconciler.model.record import KeyRecord
+from reconciler.model.record import CutOff, KeyRecord
 from reconciler.planning.bindings import endpoints_bound_to
 from reconciler.planning.checks import edit_risks, outage_risks
 
@@ -128,14 +128,17 @@ def _query_access_risks(after: KeyRecord, already_bound: Set[QueryEndpoint]) -> 
 def _risks_of_restoring_access(change: Change) -> Iterator[Risk]:
     """Flag a change that gives a manifest entry (a handle) access again after a possible leak.
 
-    For example, an interrupted run leaves a spare key for `etl`, and someone disables that key. The
-    plan now gives `etl` a new key that works.
+    Say an interrupted run leaves a spare key for `etl`, and someone disables that spare key,
+    perhaps because it leaked. The plan now gives `etl` a new key that works, so a reviewer should
+    look twice. If the stopped key is the very key that the change edits or replaces, another check
+    flags the change instead.
     """
-    how_key_was_stopped = change.undoes_cut_off  # Such as "disabled" or "expired".
+    # A "cut-off" is a word for how someone stopped a key, such as "disabled" or "expired".
+    how_key_was_stopped: CutOff | None = change.undoes_cut_off
     if how_key_was_stopped is None:
         return  # The change restores no access.
-    changes_the_stopped_key_itself = change.before and change.before.cut_off
-    if changes_the_stopped_key_itself:
+    key_being_changed = change.before
+    if key_being_changed and key_being_changed.cut_off:
         return  # `edit_risks` reports that case.
 
     message = f"a key of this handle was {how_key_was_stopped}, and may have leaked"

@@ -40,9 +40,12 @@ def _entries_missing_from_state(plan: Plan, manifest: Manifest) -> dict[str, Des
 
 
 def _guess_live_key_of_each_entry(plan: Plan, manifest: Manifest) -> dict[str, LiveKey]:
-    """Guess which of the live keys that keyctl does not manage belongs to each manifest entry.
+    """Guess which existing API key belongs to each manifest entry, among keys unknown to keyctl.
 
-    The best guess is a key with the entry's `name`. The next best is the key in its `importId`.
+    Say keyctl's state file was lost. The keys that earlier applies created are left behind in the
+    API, where each still has its entry's `name`. So a key with that name is the best guess. The
+    next best is the key in the entry's `importId`. The result is indexed by handle, which is an
+    entry's label in the manifest.
     """
     unmanaged_keys = {key.id: key for key in plan.prior.unmanaged_keys}
     ids_of_keys_with_same_name = contradictions.find_keys_left_behind(manifest, plan.live)
