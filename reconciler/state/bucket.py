@@ -98,7 +98,7 @@ class S3Object:
                 self._put_conditionally(current_data, replacing=expected_etag)
             except aws.failures() as error:
                 if aws.code(error) in _CONDITION_FAILED_CODES:
-                    continue  # The service rejected the write, as it should.
+                    continue
                 raise self._request_error("write", error) from None
 
             # The service accepted a write that it should have rejected.
@@ -131,8 +131,7 @@ class S3Object:
                 if aws.code(error) == _RACE_CODE and retry_pauses:
                     time.sleep(retry_pauses.pop(0))  # Another request was using the object.
                 elif aws.code(error) in _CONDITION_UNSUPPORTED_CODES and condition:
-                    # This store does not support `IfMatch` on a delete. The version was just
-                    # checked above, so try again without the condition.
+                    # The version was just checked above, so try again without the condition.
                     condition = {}
                 else:
                     raise self._request_error("delete", error) from None

@@ -109,14 +109,12 @@ def _check_sibling_branches(clone: Clone, origin: OriginState) -> ForkSign | Non
 def _check_repository_of_last_ci_job(clone: Clone, origin: OriginState) -> ForkSign | None:
     """Return a sign that `origin` is a fork of the repository where keyctl's CI job last ran.
 
-    keyctl commits its state (its list of keys) to a branch, and each commit from CI links to its
-    job. Say `origin` is ann/keys, but the last such link leads to acme/keys. Perhaps acme/keys was
-    just renamed to ann/keys, in which case both addresses show the same commits. If acme/keys has
-    commits that ann/keys lacks, they are separate repositories, and ann/keys is probably a fork.
+    Say `origin` is ann/keys, but keyctl's commits link to a job in acme/keys. That could be one
+    renamed repository, so it is a sign only if acme/keys has commits that ann/keys lacks.
     """
     job_address = read_repository_of_last_job(clone.git, origin.tip)
     if job_address is None or job_address.is_among(origin.addresses):
-        return None  # No CI job is known, or the last one ran in `origin` itself.
+        return None
 
     job_url = url_on_trusted_host(job_address, trusted=origin.addresses[0])
     if job_url is not None and _has_commits_that_origin_lacks(clone.git, job_url, origin):
@@ -187,18 +185,15 @@ def _check_branch_on_other_remote(
 ) -> ForkSign | None:
     """Return a sign that `origin` is a fork of the remote `other`, or None if it is the original.
 
-    The remote `other` has the branch on which keyctl saves its state, with `other_tip` as the
-    latest commit. So one remote is probably a copy of the other. keyctl writes the original's
-    address into its commit messages, which clears `origin` if the address is its own.
-
-    Otherwise, `other` may be the original, or just a backup of `origin`. A backup would neither be
-    used as an upstream nor have commits of its own, so either fact makes the sign strong.
+    `other` also has the branch on which keyctl saves its state, with `other_tip` as the latest
+    commit. So one remote is probably a copy of the other.
     """
     if _commit_messages_name_one_of(other.git, other_tip, origin.addresses):
-        return None  # `origin` is the original, and `other` is the copy.
+        return None  # keyctl's commit messages say that `origin` is the original.
 
     reason = f"the remote {other.name} has a branch {origin.branch_name}"
     has_extra_commits = not is_in_history(other.git, other_tip, of=origin.tip)
+    # The sign is weak if `other` could be just a backup of `origin`.
     is_unlike_a_backup = other.is_upstream or has_extra_commits
     return ForkSign(other.address, reason, is_strong=is_unlike_a_backup)
 

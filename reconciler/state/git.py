@@ -44,16 +44,16 @@ class _AcquiredLease(NamedTuple):
 class GitStore(Store):
     """Keeps the state and its lock as two files on a Git branch.
 
-    Its `get`, `put` and `delete` make it the `LockSlot` of its lease. A lock's version is a commit.
+    For the label `git:prod`, the branch is `keyctl-state/prod`.
+
+    A lease is this run's hold on the lock. The store's `get`, `put` and `delete` make it the
+    `LockSlot` of its lease. A lock's version is a commit.
     """
 
     def __init__(
         self, state_label: str, git: Git, now: Callable[[], datetime], reporter: Reporter
     ) -> None:
-        """Prepare to keep keyctl's state on a Git branch, without reading the branch yet.
-
-        For the label `git:prod`, the branch is `keyctl-state/prod`.
-        """
+        """Prepare to keep keyctl's state on a Git branch, without reading the branch yet."""
         self.label = state_label
         self._now = now
         self._reporter = reporter
@@ -62,13 +62,12 @@ class GitStore(Store):
         # Set when the remote may be a fork, but the evidence is too weak to forbid writes.
         self._fork_warning: RepositoryDoubt | None = None
 
-        self._last_read_commit: str | None = None  # The branch's newest commit, as last fetched.
+        self._last_read_commit: str | None = None
         self._pushed_commit: str | None = None  # The commit that last wrote the lock.
         self._saved_state: bytes | None = None  # As it was last read or written.
-        self._state_for_next_push: bytes | None = None  # What the next commit will hold.
+        self._state_for_next_push: bytes | None = None
 
-        # The lease is this run's hold on the state's lock, and is taken at the first write. If that
-        # fails, later writes raise the same error.
+        # The first write takes the lock as a lease. If that fails, later writes raise its error.
         self._lease: Lease | None = None
         self._lease_error: LockLost | None = None
         self._on_lease_loss: Callable[[], None] = lambda: None
@@ -111,14 +110,8 @@ class GitStore(Store):
     def locked(self, on_loss: Callable[[], None] = lambda: None) -> Iterator[None]:
         """Run a `with` block that may write the state, while keeping other runs from writing it.
 
-        On entry, raise if the Git remote is the wrong repository, or if another run has the lock.
-        Taking the lock costs a push, so this method leaves that to the block's first write. On
-        exit, release the lock if the block took it. `on_loss` is called if the lock is lost
-        meanwhile.
-
-        keyctl's commit messages also give the repository's current address, by which keyctl tells
-        it from a fork. A block that wrote nothing made no commit, so a CI job may then push one
-        just to keep that address up to date.
+        Taking the lock costs a push, so it is left to the block's first write. `on_loss` is called
+        if the lock is then lost.
         """
         self._lease = None  # The block's first write sets this, when it takes the lock.
         self._lease_error = None
@@ -126,8 +119,7 @@ class GitStore(Store):
 
         existing_lock = self._fetch_lock()
         self._refuse_fork_or_wrong_push_url()
-        another_run_has_lock = is_in_force(existing_lock)
-        if another_run_has_lock:
+        if is_in_force(existing_lock):  # Another run has the lock.
             raise locked_error(self.label, existing_lock)
 
         try:
@@ -136,8 +128,8 @@ class GitStore(Store):
             if self._lease is not None:
                 self._lease.release()
 
-        nobody_locked_branch = existing_lock is None and self._lease is None
-        if nobody_locked_branch:
+        # Each commit records the repository's address, but a block that took no lock made none.
+        if existing_lock is None and self._lease is None:
             self._try_to_save_ci_repository_address()
 
     def find_active_run(self) -> ActiveRun | None:
@@ -162,9 +154,8 @@ class GitStore(Store):
     def relocate(self, *, is_new_state: bool) -> str:
         """Declare the Git remote to be the team's own repository, and return a message to show.
 
-        Say a team moves from old/keys to new/keys. keyctl's commit messages still name old/keys, so
-        keyctl mistakes new/keys for a fork. This method pushes a commit that names new/keys
-        instead. `is_new_state` allows a remote on which keyctl has saved nothing yet.
+        After a team moves from old/keys to new/keys, keyctl mistakes new/keys for a fork until a
+        commit names it. `is_new_state` allows a remote on which keyctl has saved nothing yet.
         """
         lock = self._fetch_lock()
         with self._explaining_git_errors("write"):

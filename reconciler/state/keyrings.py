@@ -135,10 +135,7 @@ def _decode_old_keys_by_handle(document: Json) -> dict[str, list[OldKey]]:
 
 
 def _encode_old_key(handle: str, old_key: OldKey) -> Json:
-    """Return the JSON object that the state file stores for a replaced key that still exists.
-
-    Optional fields are left out if they are empty or false.
-    """
+    """Return the JSON object that the state file stores for a replaced key that still exists."""
     data = {
         "handle": handle,
         **old_key.settings.to_json(),
@@ -146,7 +143,15 @@ def _encode_old_key(handle: str, old_key: OldKey) -> Json:
         "since": format_time(old_key.overlap_start),
         "until": format_optional_time(old_key.overlap_end),
     }
-    optional_fields = {
+    for name, value in _optional_fields_of_old_key(old_key).items():
+        if value:
+            data[name] = value
+    return data
+
+
+def _optional_fields_of_old_key(old_key: OldKey) -> Json:
+    """Return the JSON fields of a replaced key that the state file stores only if they are set."""
+    return {
         # keyctl itself logs in with the old key, and keeps it until a run has used the new key.
         "awaitsSuccessor": old_key.phase is Phase.AWAITING_SUCCESSOR,
         # The file with the new key's secret has not reached the main branch yet.
@@ -154,16 +159,12 @@ def _encode_old_key(handle: str, old_key: OldKey) -> Json:
         # If the old key's own creation was interrupted: how much of its secret's delivery was done.
         "unfinished": encode_record(old_key.create_record) if old_key.create_record else None,
         "hashData": old_key.hash_data_summary._asdict() if old_key.hash_data_summary else None,
-        "cause": old_key.cause,  # Why the key was replaced.
+        "cause": old_key.cause,
         # From this time on, keyctl ends the old key as soon as nobody uses the key.
         "earliest": format_optional_time(old_key.earliest_end),
-        "fingerprints": old_key.fingerprints,  # These let a user find the key by its Key ID.
+        "fingerprints": old_key.fingerprints,
         "mayBeBound": old_key.may_be_bound,  # A Query API endpoint may list the key.
     }
-    for name, value in optional_fields.items():
-        if value:
-            data[name] = value
-    return data
 
 
 def _decode_old_key(key_id: str, data: Json) -> OldKey:

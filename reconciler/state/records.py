@@ -42,9 +42,8 @@ def _encode_observed_facts(record: KeyRecord) -> Json:
     if record.created_at:
         data["createdAt"] = format_time(record.created_at)
 
-    # `cut_off` says how someone stopped the key by hand. For compatibility with earlier state
-    # files, disabling has a field of its own. Any other way, such as removing all roles, is
-    # `cutOff`.
+    # `cut_off` says how someone stopped the key by hand. Disabling has a field of its own, for
+    # compatibility with earlier state files.
     if record.cut_off is CutOff.DISABLED:
         data["disabledOutside"] = True
 

@@ -70,12 +70,9 @@ class RepositoryCheck:
     ) -> RepositoryDoubt | None:
         """Return a warning if the Git remote seems to be a fork or mirror, or else None.
 
-        keyctl writes the address of the team's own repository into its commit messages, and a fork
-        copies them unchanged. Say the messages up to `tip`, keyctl's latest commit, name acme/keys.
-        If the remote is ann/keys, it is a copy.
-
-        If the messages raise no doubt, look for weaker signs, such as a second remote that is
-        called `upstream`. `may_ask_remotes` lets that search contact the other repositories.
+        keyctl's commit messages, up to the commit `tip`, name the team's own repository. A fork
+        copies them unchanged, so they do not name the fork itself. `may_ask_remotes` lets
+        the search for weaker signs contact other repositories.
         """
         if not self._remote_addresses:
             return None  # The remote's URL is not understood, so there is nothing to compare.
@@ -92,15 +89,12 @@ class RepositoryCheck:
     ) -> RepositoryDoubt | None:
         """Return a warning if the user's clone or the CI host suggests that the remote is a fork.
 
-        keyctl's commit messages name the repository in which it first ran. `named_repository` is
-        that repository, which the caller has found to be the remote, or None if the messages name
-        none. `tip` is keyctl's latest commit on the remote.
-
-        Say Ann first ran keyctl in her fork. The messages then name the fork, and only her clone's
-        other remotes can reveal the mistake. So outside CI, always examine the clone. In CI, trust
-        the messages, and ask whether the host lists a fork only if they name no repository.
+        `named_repository` is the remote as keyctl's commit messages name it, or None if they name
+        no repository. `tip` is keyctl's latest commit on the remote.
         """
         if self._ci_repository is None:  # This run is outside CI.
+            # If keyctl first ran in a fork, the messages name that fork, and only the clone's other
+            # remotes can reveal the mistake.
             return self._warning_from_clone(tip, named_repository, may_ask_remotes=may_ask_remotes)
         if named_repository is None:
             return self._warning_from_ci_host(self._ci_repository, tip)
@@ -203,10 +197,6 @@ class RepositoryCheck:
     ) -> TeamRepository | None:
         """Check that keyctl's state may move to the Git remote, and return the location to save.
 
-        Say a team has moved from old/keys to new/keys, but keyctl's commit messages still name
-        old/keys. The result then names new/keys, unless old/keys has commits that the move would
-        lose. Return None if the messages name the remote already.
-
         `tip` is keyctl's latest commit on the remote. If there is none, the user must confirm with
         `is_new_state` that keyctl is starting afresh.
         """
@@ -220,7 +210,7 @@ class RepositoryCheck:
             self._refuse_likely_fork(tip)
             return self._location_of_remote()
         if self._remote_leads_to(old_location, tip):
-            return None
+            return None  # The commits name the remote already, so there is nothing to move.
 
         self._refuse_if_old_repository_is_ahead(old_location, tip)
         return old_location.moved_to(self._remote_addresses[0])
@@ -414,16 +404,15 @@ class RepositoryCheck:
         )
 
     def _warning_from_ci_host(self, job: JobRepository, tip: str | None) -> RepositoryDoubt | None:
-        """Look for a sign that this CI job runs in a fork that does not hold the team's real state.
+        """Return a warning if this CI job runs in a fork that lacks the team's real state.
 
-        Return the evidence with advice for the user, or None. `tip` is the latest commit of the
-        state's branch, or None if the job's repository has no such branch.
+        `tip` is the latest commit of keyctl's state in the job's repository, or None if it has no
+        state.
         """
         if not job.is_known_fork:
             return None
 
-        # A team's real repository may itself be a fork. So object only if the fork has no state, or
-        # if the last CI job to write the state ran in another repository.
+        # A team's real repository may itself be a fork, so look at who wrote its state.
         last_writer = read_repository_of_last_job(self._git, tip)
         if tip is None:
             reason = f"has no state {self._state_label}"

@@ -55,18 +55,23 @@ def _make_verifying_client(
     # some of its releases turn verification off if such a variable is empty.
     options["verify"] = trust.exclusive_cas.path if trust.exclusive_cas else True
     client = create_client(*arguments, **options)
-
-    def set_up_pool(pool: Any, *_: object) -> None:
-        tls.enforce_trust(pool, trust)
-
-    # botocore has no option for a TLS context, so replace its method that sets up a pool's TLS. If
-    # a release stops calling that method, botocore still verifies, by `verify` above.
-    client._endpoint.http_session._setup_ssl_cert = set_up_pool
+    _enforce_trust_on_connections(client, trust)
 
     # Retrying does not help with an untrusted certificate, so raise before botocore retries.
     service_name = client.meta.service_model.service_id.hyphenize()
     client.meta.events.register_first(f"needs-retry.{service_name}", _raise_trust_error)
     return client
+
+
+def _enforce_trust_on_connections(client: Any, trust: Trust) -> None:
+    """Make an AWS client apply keyctl's TLS settings to each of its connection pools."""
+
+    def set_up_pool(pool: Any, *_: object) -> None:
+        tls.enforce_trust(pool, trust)
+
+    # botocore has no option for a TLS context, so replace its method that sets up a pool's TLS. If
+    # a release stops calling that method, botocore still verifies, by the client's `verify` option.
+    client._endpoint.http_session._setup_ssl_cert = set_up_pool
 
 
 def _choose_trust(profile: dict[str, Any]) -> Trust:

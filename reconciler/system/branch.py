@@ -216,8 +216,7 @@ class Branch:
             except GitError as error:
                 push_error = error
 
-            # The push may have succeeded despite the error, if only its reply was lost. So if the
-            # branch has moved, the result depends on whether the branch now contains the commit.
+            # The push may have succeeded despite the error, if only its reply was lost.
             tip = self._tip_if_reachable(default=onto)
             if tip != onto:
                 return tip is not None and self._is_ancestor(commit, of=tip)

@@ -26,7 +26,6 @@ def age_of_file(git: Git, path: str, *, other_commit: str) -> Age:
     `other_commit` is the other branch's latest commit. `git` must run in the repository's root.
     Raise GitError if the clone has too little history to tell.
     """
-    # A version is the hash of the file's content.
     other_version = version_at(git, other_commit, path)
     own_version = version_at(git, "HEAD", path)
     if other_version == own_version:
@@ -53,16 +52,15 @@ def _age_since_split(
 ) -> Age:
     """Tell whether the checkout's copy of a file is up to date with a branch that it split from.
 
-    Say the file said A at the split (`fork_point`), and the checkout changed it to B. The newest
-    content that both sides have had is then A, or B if the other branch has merged that edit.
-    `other_version` is what the other branch has now. Each version is a hash of the content.
+    Say the file said A at the split (`fork_point`), and the checkout changed it to B.
+    `other_version` is the hash of what the other branch has now.
     """
     newest_on_both = _latest_shared_version(git, path, fork_point=fork_point, other=other_commit)
     if newest_on_both == other_version:
         return Age.CURRENT  # The other branch has A or B, and the checkout has seen both.
     if newest_on_both == version_at(git, fork_point, path):
-        return Age.BEHIND  # Both had only A. The other branch went from A straight to a new C.
-    return Age.SUPERSEDED  # Both had B. The other branch merged B, and then went on to a new C.
+        return Age.BEHIND  # The other branch went from A straight to a new C.
+    return Age.SUPERSEDED  # The other branch merged B, and then went on to a new C.
 
 
 def version_at(git: Git, commit: str, path: str) -> str | None:

@@ -99,12 +99,9 @@ class Git:
     def raw(self, *arguments: str, stdin: bytes = b"", **variables: str) -> bytes:
         """Run a Git command with extra environment variables, and return its output as bytes.
 
-        Raise GitError if the command fails. If Git needs a passphrase or a password, and someone is
-        at the terminal, that person is asked.
+        Raise GitError if the command fails.
         """
-        environment = os.environ | self._environment | git_prompts.prompt_variables() | variables
-        for name in self._ignored_variables:
-            environment.pop(name, None)
+        environment = self._environment_with(variables)
 
         # The relay passes Git's password prompts on to the user, and remembers the answers.
         with git_prompts.relaying_questions() as relay:
@@ -124,6 +121,13 @@ class Git:
         if relay and git_error.failure in _FAILURES_OF_CREDENTIALS:
             relay.forget_answers()  # The password may be wrong, so ask the user again next time.
         raise git_error
+
+    def _environment_with(self, variables: dict[str, str]) -> dict[str, str]:
+        """Return the environment in which a Git command runs, with `variables` added."""
+        environment = os.environ | self._environment | git_prompts.prompt_variables() | variables
+        for name in self._ignored_variables:
+            environment.pop(name, None)
+        return environment
 
     def _start(
         self, arguments: Sequence[str], environment: dict[str, str]
@@ -166,8 +170,8 @@ class Git:
     def mentions(self, texts: Collection[str], *revisions: str) -> Iterator[tuple[str, str]]:
         """Search the manifests and state files for `texts`, and yield (file name, text) per match.
 
-        keyctl passes key IDs as `texts`, to find out whether another manifest in the repository
-        manages those keys. The search covers `revisions`, or the checkout if none are given.
+        The search covers `revisions`, or the checkout if none are given. A search for key IDs, for
+        example, shows whether another manifest in the repository manages those keys.
         """
         root_folder = self.ask("rev-parse", "--show-toplevel") or self._folder
         git_at_root = Git(Path(root_folder))
@@ -175,9 +179,7 @@ class Git:
             return
 
         patterns = [f"-e{text}" for text in texts]
-        where_to_search = revisions
-        if not revisions:
-            where_to_search = ("--untracked",)  # The checkout, including files not yet added.
+        where_to_search = revisions or ("--untracked",)
 
         # Search for literal text (-F), skip binary files (-I), and print only the match (-o). Each
         # line of output is a file's name, a NUL (-z), and the text that matched.

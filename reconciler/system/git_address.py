@@ -155,7 +155,11 @@ def parse_address(url: str, base_folder: Path = Path()) -> GitAddress | None:
     match = _URL.fullmatch(url) or _SCP_LIKE.fullmatch(url)
     if not match:
         return None
+    return _remote_address(match)
 
+
+def _remote_address(match: re.Match[str]) -> GitAddress:
+    """Build an address from the matched parts of a remote Git URL, without any credential."""
     scheme = match.groupdict().get("scheme", "").lower()
     transport = Transport.WEB if scheme in ("http", "https", "git") else Transport.SSH
     host = match["host"].lower()

@@ -126,19 +126,16 @@ class Relay:
 
         Git and ssh can get a password from an "askpass" program instead of the terminal. keyctl
         sets its own program, but prompts that already go to the user's program must keep going
-        there. Two rules decide which prompts those are:
-
-        - At a terminal, ssh runs SSH_ASKPASS only if SSH_ASKPASS_REQUIRE is "prefer" or "force".
-        - Git runs GIT_ASKPASS if that is set, and falls back on SSH_ASKPASS.
+        there.
         """
         users_program = os.environ.get("SSH_ASKPASS")
         if users_program and os.environ.get("SSH_ASKPASS_REQUIRE") in ("prefer", "force"):
-            return {}  # Both Git and ssh already use the user's program.
+            # Only with these values does ssh, like Git, use the user's program at a terminal.
+            return {}
 
         variables = {"SSH_ASKPASS": str(self._askpass_program), "SSH_ASKPASS_REQUIRE": "force"}
         if users_program:
-            # Git could fall back on the user's SSH_ASKPASS, which the line above replaces. So give
-            # Git that program as GIT_ASKPASS, unless the user has set GIT_ASKPASS too.
+            # Without GIT_ASKPASS, Git falls back on SSH_ASKPASS, which the line above replaces.
             variables["GIT_ASKPASS"] = os.environ.get("GIT_ASKPASS", users_program)
         return variables
 

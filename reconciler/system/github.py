@@ -91,7 +91,6 @@ class GitHub:
         earlier_post_may_have_worked = False
 
         def attempt() -> Any:
-            """Create the object on GitHub, unless an earlier attempt turns out to have done so."""
             nonlocal earlier_post_may_have_worked
             if earlier_post_may_have_worked:
                 created = find_created()
@@ -100,8 +99,7 @@ class GitHub:
             try:
                 return self._send_once("POST", path, body, needs=needs)
             except GitHubError as error:
-                surely_created_nothing = error.refused
-                if not surely_created_nothing:
+                if not error.refused:  # A refused request surely created nothing.
                     earlier_post_may_have_worked = True
                 raise
 

@@ -28,9 +28,8 @@ def render_import_manifest(
 ) -> str:
     """Write a manifest that imports the given live keys.
 
-    Each key gets a handle, its name in the manifest, that is not among the `taken` handles. With
-    `stands_alone` the result is a new project's whole manifest. Without it, the user will paste the
-    keys' blocks into an existing manifest.
+    `taken` holds the names that new entries must not use. With `stands_alone` the result is a new
+    project's whole manifest. Without it, the user will paste the keys into an existing manifest.
     """
     lines = ["version: 1"]
     if sandbox:
@@ -42,8 +41,7 @@ def render_import_manifest(
     if backend:
         lines.append(f"backend: {quote(backend)}")
     if stands_alone:
-        # A safe start for a new project: after a rotation, an old key that is still in use keeps
-        # working for up to 14 days, so that its users are not locked out.
+        # A replaced key that is still in use may work this long, so its users are not locked out.
         lines += ["defaults:", "  maxOverlap: 14d"]
 
     key_lines = _key_blocks(keys, live, taken_handles=taken, will_be_pasted=not stands_alone)

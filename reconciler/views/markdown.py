@@ -49,18 +49,14 @@ def plan(key_plan: Plan, sandbox: bool, *, is_for_review: bool = True) -> Page:
 def _add_plan_sections(page: Page, plan: Plan) -> None:
     """Add a plan's errors, risks, warnings and changes to a Markdown page, each under a heading.
 
-    If the page is too long, urgent sections get their space first. `share_of_room` is the fraction
-    of the remaining space that a section may take.
+    If the page is too long, urgent sections get their space first.
     """
     warnings = [diagnostic for diagnostic in plan.diagnostics if diagnostic.severity != "error"]
-    # A recovery finishes or cleans up a key's creation that an earlier run left unfinished.
-    recoveries = [
-        _handle_entry(recovery.create.handle, recovery.message) for recovery in plan.recoveries
-    ]
+    recoveries = _recovery_entries(plan)
     # A hold is work on one key that the plan leaves out, so that the rest can go ahead.
     holds = [_hold_entry(f"- `{hold.handle}`: ", hold) for hold in plan.holds]
     changes = [_change_entry(change, plan) for change in plan.changes]
-    # Drift is an edit that was made outside keyctl. It is accepted if the plan keeps the edit.
+    # Accepted drift is an edit that was made outside keyctl, and that the plan keeps.
     accepted_drift = [_accepted_drift_entry(accepted) for accepted in find_accepted_drift(plan)]
 
     page.add_section("Errors", _diagnostic_entries(plan.errors), share_of_room=0.2, is_urgent=True)
@@ -71,6 +67,11 @@ def _add_plan_sections(page: Page, plan: Plan) -> None:
     page.add_section("Pending recovery", recoveries, share_of_room=0.3)
     page.add_section("Held", holds, share_of_room=0.3, is_urgent=True)
     page.add_section("Changes", changes)
+
+
+def _recovery_entries(plan: Plan) -> list[Entry]:
+    """Return an entry for each interrupted key creation that the plan finishes or cleans up."""
+    return [_handle_entry(recovery.create.handle, recovery.message) for recovery in plan.recoveries]
 
 
 def _plan_introduction(plan: Plan) -> list[str]:

@@ -197,8 +197,8 @@ def _bytes_to_give_up(section: Section, share: int, *, shortfall: int) -> int:
 def _fit_entries(entries: Sequence[Entry], bytes_allowed: int) -> _FittedEntries:
     """Fit as many entries as possible into `bytes_allowed`, shortening entries where necessary.
 
-    Each entry has a full and a short text. Listing every entry matters more than detail, so room is
-    first set aside for all the short texts. Entries get their full text while spare room lasts.
+    Listing every entry matters more than detail, so room is first set aside for all the short
+    texts. Entries get their full text while spare room lasts.
     """
     bytes_left = bytes_allowed
     spare_bytes = bytes_allowed - sum(_line_size(entry.short) for entry in entries)

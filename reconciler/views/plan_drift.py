@@ -29,19 +29,19 @@ def removed_drift_notes(change: Change, plan: Plan) -> Iterator[str]:
     overwritten = find_removed_drift(change, plan)
     if overwritten is None:
         return
-    drifted_fields = overwritten.drift.fields
-    edited_in_manifest = overwritten.edited_fields
 
-    for name, field in drifted_fields.items():
+    for name, field in overwritten.drift.fields.items():
         details = describe_field_change(name, field)
-        if name in edited_in_manifest:  # The field gets the manifest's new value.
+        if name in overwritten.edited_fields:  # The field gets the manifest's new value.
             yield f"this overwrites drift with an edit: {details}"
         else:  # The field goes back to the value that keyctl last applied.
             yield f"this undoes drift: {details}"
     for risk in overwritten.drift.risks:  # For example, the added role is an admin role.
         yield f"the drift has the risk {risk.describe()}"
 
-    edited_without_drift = [name for name in edited_in_manifest if name not in drifted_fields]
+    edited_without_drift = [
+        name for name in overwritten.edited_fields if name not in overwritten.drift.fields
+    ]
     if edited_without_drift:
         yield f"this also applies the manifest's edit of {', '.join(edited_without_drift)}"
 

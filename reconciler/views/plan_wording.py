@@ -266,8 +266,7 @@ def _replacement_notes(change: Replace, live: LiveOrganization) -> Iterator[str]
 def _warn_if_old_key_ends_in_use(change: Replace, live: LiveOrganization) -> str | None:
     """Return a warning if replacing a key may lock out someone who still uses the old key.
 
-    The old key keeps working beside the new key for a fixed time, the overlap. Whoever has not
-    switched by then is locked out.
+    The old key keeps working beside the new key only for a fixed time, the overlap.
     """
     old_key = live.keys[change.before.id]
     keeps_working = change.overlap and not change.revokes and old_key.settings.is_usable(live.now)
@@ -276,7 +275,7 @@ def _warn_if_old_key_ends_in_use(change: Replace, live: LiveOrganization) -> str
     if change.max_overlap:
         return None  # `maxOverlap` already makes keyctl wait for the old key's users.
     if old_key.used_at is None:
-        return None  # The old key shows no use.
+        return None
 
     idle_time = live.now - old_key.used_at
     if idle_time > RECENTLY:

@@ -48,11 +48,7 @@ def plan(plan: Plan, sandbox: bool, *, explain_holds: bool = True) -> str:
 
     Pass `explain_holds=False` if the caller itself reports why keys are held back.
     """
-    lines = []
-    # A recovery finishes or cleans up a key's creation that an earlier run left unfinished.
-    for recovery in plan.recoveries:
-        title = f"{recovery.create.handle} has a pending recovery"
-        lines += [_heading("?", title), _note(recovery.message), ""]
+    lines = _recovery_paragraphs(plan)
 
     for change in plan.changes:
         lines += _change_paragraph(change, plan)
@@ -63,16 +59,30 @@ def plan(plan: Plan, sandbox: bool, *, explain_holds: bool = True) -> str:
         lines += _accepted_drift_paragraph(accepted)
         lines.append("")
 
-    # A hold is work on one key that the plan leaves out, so that the rest can go ahead.
+    lines += _hold_paragraphs(plan, explain_holds=explain_holds)
+    lines += _plan_footer(plan, sandbox)
+    return "\n".join(lines)
+
+
+def _recovery_paragraphs(plan: Plan) -> list[str]:
+    """Describe each interrupted key creation that the plan finishes or cleans up."""
+    lines = []
+    for recovery in plan.recoveries:
+        title = f"{recovery.create.handle} has a pending recovery"
+        lines += [_heading("?", title), _note(recovery.message), ""]
+    return lines
+
+
+def _hold_paragraphs(plan: Plan, *, explain_holds: bool) -> list[str]:
+    """Describe the work on each key that the plan leaves out, so that the rest can go ahead."""
+    lines = []
     for hold in plan.holds:
         title = f"{hold.handle} is held back: this run will not {hold.action} its key"
         lines.append(_heading("!", title))
         if explain_holds:
             lines.append(_note(hold.message))
         lines.append("")
-
-    lines += _plan_footer(plan, sandbox)
-    return "\n".join(lines)
+    return lines
 
 
 def _change_paragraph(change: Change, plan: Plan) -> list[str]:
