@@ -15,64 +15,50 @@ from reconciler.planning import rotation
 def start_overlap(run: Run, handle: str, key_id: str, *, as_planned: KeyRecord) -> None:
     """Start the grace period after which the replaced key `key_id` stops working.
 
-    Say a rotation replaced key A with key B, and A was left without an end date until B was ready
-    for use. B is ready now. So keyctl records A's end date in the state, and then has the API
-    expire A on that date.
-
-    Until then, A may keep only the access that B has. If B is no longer in the state, A keeps at
-    most the access in `as_planned`, which is the plan's record of A.
+    The replaced key had no end date until its successor was ready for use, which it now is.
+    `as_planned` is the plan's record of the replaced key.
     """
-    # Record the replaced key's end date, counted from now.
+    # Record the end date in the state first. `retire` then sends it to the API.
     run.journal.transition(handle, Keyring.confirm_successor, key_id, run.cloud.now())
 
-    new_key = run.journal[handle].current
-    access_limit = new_key.settings if new_key else as_planned.settings
-    # Send the end date and the access limit to the API, or delete the key if its time is up.
+    # The replaced key may keep only the access that its successor has.
+    successor = run.journal[handle].current
+    access_limit = successor.settings if successor else as_planned.settings
     retire(run, handle, key_id, successor_settings=access_limit)
 
 
 def retire(run: Run, handle: str, key_id: str, *, successor_settings: Settings) -> None:
     """Make sure that a replaced key stops working when its overlap ends.
 
-    The overlap is the time for which a replaced key keeps working beside the new key. If the
-    overlap is over, delete the key. Otherwise set the key to expire then, and take away any access
-    that the new key's `successor_settings` do not grant.
+    The overlap is the time for which a replaced key keeps working beside its successor.
     """
     old_key = run.journal[handle].old_key(key_id)
     if old_key is None or old_key.overlap_end is None:
         return  # The key is gone already, or its overlap has not started.
 
-    # keyctl sets its clock by the API's replies, so a slow reply can set the clock back a little.
-    # A key with no overlap, such as a leaked key, must be deleted whatever the clock says.
+    # A slow API reply can set keyctl's clock back, so a key with no overlap ignores the clock.
     has_no_overlap = old_key.overlap_end <= old_key.overlap_start
     if has_no_overlap or old_key.overlap_end <= run.cloud.now():
-        # Deleting first takes the key off its Query API endpoints ("unbinds" it). Go on even if
-        # that step fails, because a key with no expiry date would otherwise keep working.
+        # The key may have no expiry date, so delete it even if an endpoint still lists it.
         delete_key(run, handle, key_id, even_if_unbind_fails=True)
     else:
+        # Set the key to expire, and take away any access that its successor lacks.
         _restrict_or_delete(
             run, handle, key_id, limits=successor_settings, expire_by=old_key.overlap_end
         )
 
 
 def update(run: Run, change: UpdateOld) -> None:
-    """Apply planned settings to a key that has been replaced, or delete it if its time is up.
-
-    Two updates are sent as planned, because neither can give the key more access: disabling it, and
-    renaming it after it has expired. The rename must also leave the key in existence, because
-    keyctl may need to report that it expired while in use.
-
-    For any other update, someone may have restricted the key in the console since the plan was
-    made. So keyctl reads the key again and only takes access away. If that leaves the key expired,
-    keyctl normally deletes it.
-    """
+    """Apply planned settings to a key that has been replaced, or delete it if its time is up."""
     key_id = change.before.id
     before = change.before.settings
     after = change.after.settings
 
     if _only_disables(before, after) or _only_renames_expired_key(before, after, run.live.now):
+        # Neither update can give the key more access, so send it as planned.
         _write_settings(run, change.handle, key_id, before=before, after=after)
     else:
+        # Someone may have restricted the key since the plan was made, so only take access away.
         _restrict_or_delete(run, change.handle, key_id, limits=after, expire_by=after.expire_at)
 
 

@@ -128,23 +128,28 @@ class DestinationChecker:
         if user_passed_replace or change.before is None:
             return
 
-        # The manifest may now spell the same destination differently, for example with a region
-        # added. Use that spelling in the key's record, so that the two can be matched.
+        # Adding a detail such as a region to the manifest must not make the destination look new.
         last_key = change.before.with_declared_locations([destination])
         if _secret_has_vanished(last_key, destination, context):
-            # The error suggests `--replace`, which deletes the old key at once. That would lock
-            # keyctl out if it is logged in with that key.
-            keyctl_uses_this_key = last_key.id in self._plan.live.running_key_ids
-            caveat = ""
-            if keyctl_uses_this_key:
-                caveat = " Do that with another admin key, because keyctl runs with the old key."
-            how_to_replace = how_to_force_replacement(change.handle, last_key, self._plan.advisor)
-            raise KeyctlError(
-                f"{destination.label} no longer has the secret that keyctl delivered, so this run "
-                "may be looking in a different place than the key's users do. Check this run's "
-                "environment variables and options, or restore the secret. To deliver here anyway, "
-                f"and end the old key at once, {how_to_replace}.{caveat}"
-            )
+            raise self._vanished_secret_error(change.handle, last_key, destination)
+
+    def _vanished_secret_error(
+        self, handle: str, last_key: KeyRecord, destination: ReadableSecret
+    ) -> KeyctlError:
+        """Build the error that says that a key's secret is gone, and how the user can go on."""
+        # The error suggests `--replace`, which deletes the old key at once. That would lock
+        # keyctl out if it is logged in with that key.
+        keyctl_uses_this_key = last_key.id in self._plan.live.running_key_ids
+        caveat = ""
+        if keyctl_uses_this_key:
+            caveat = " Do that with another admin key, because keyctl runs with the old key."
+        how_to_replace = how_to_force_replacement(handle, last_key, self._plan.advisor)
+        return KeyctlError(
+            f"{destination.label} no longer has the secret that keyctl delivered, so this run "
+            "may be looking in a different place than the key's users do. Check this run's "
+            "environment variables and options, or restore the secret. To deliver here anyway, "
+            f"and end the old key at once, {how_to_replace}.{caveat}"
+        )
 
     def warn_about_imported_key(self, change: Change) -> Iterator[Diagnostic]:
         """Warn about each secret store that lacks the secret of a key that was made outside keyctl.

@@ -47,14 +47,8 @@ def settle(
 ) -> str:
     """Keep or delete the key that an interrupted create request made, and say what was done.
 
-    Say a run sent the request `create`, and was killed before it stored the new key's secret. This
-    run searches for the key that was left behind, in lists of keys fetched after the time
-    `search_start`. `planned_key` is the new key that this run wants for the same manifest entry.
-    Without one, the leftover key is deleted. With one, the leftover key is deleted only if it is
-    useless or in the way.
-
-    Deleting a key begins with taking it off its Query API endpoints ("unbinding" it).
-    `even_if_unbind_fails` says whether the deletion goes on if that step fails.
+    Say a run sent the request `create`, and was killed before it stored the new key's secret.
+    `planned_key` is the key, if any, that this run wants for the same manifest entry.
     """
     leftover_key = _find_created_key(run, create, search_start)
     if leftover_key is None:
@@ -67,9 +61,10 @@ def settle(
 
     now = run.cloud.now()
     if _must_be_deleted(run, facts, planned_key, now):
-        # `revokes` means that the planned key replaces a key that has leaked or was stopped.
-        is_urgent = planned_key.revokes
-        return _delete_unneeded_key(run, create, leftover_key, even_if_unbind_fails=is_urgent)
+        # Replacing a leaked or stopped key must not wait for an endpoint to be updated.
+        return _delete_unneeded_key(
+            run, create, leftover_key, even_if_unbind_fails=planned_key.revokes
+        )
     return _keep_key(run, facts, planned_key, now)
 
 
@@ -86,21 +81,16 @@ def _gather_facts(run: Run, create: UnfinishedCreate, key: LiveKey) -> _FoundKey
 def _must_be_deleted(run: Run, found_key: _FoundKey, planned_key: NewKey, now: datetime) -> bool:
     """Return whether to delete a key that an interrupted attempt to create a key left behind.
 
-    `planned_key` is the key that this run wants for the same manifest entry. The leftover key must
-    go in three cases:
-
-    1. keyctl gave up on the attempt, and has since asked the API for another key.
-    2. The user chose the same secret for both keys, and the leftover key cannot be used as the
-       planned one. It blocks the planned key, because two keys cannot share a secret.
-    3. Its secret was stored nowhere, and the key has never been used, so nobody has that secret.
+    `planned_key` is the key that this run wants for the same manifest entry.
     """
     if _is_superseded(run, found_key):
-        return True
+        return True  # keyctl gave up on that attempt, and has since asked for another key.
 
     user_chose_same_secret = _has_same_credential(found_key.create, planned_key)
     if user_chose_same_secret and not found_key.can_serve_as(planned_key, now):
-        return True
+        return True  # Two keys cannot share a secret, so this key blocks the planned key.
 
+    # If the secret was stored nowhere and the key was never used, nobody has that secret.
     return found_key.secret_status is SecretStatus.LOST and not found_key.key.used_at
 
 
@@ -115,23 +105,20 @@ def _is_superseded(run: Run, found_key: _FoundKey) -> bool:
 
 
 def _keep_key(run: Run, found_key: _FoundKey, planned_key: NewKey, now: datetime) -> str:
-    """Record that a key left by an interrupted run stays, and return a sentence that says why.
-
-    If the key fits the plan and its secret is still available and safe, keyctl uses it instead of
-    creating `planned_key`, and goes on storing its secret. Otherwise someone may still be using the
-    key. It then keeps working ("on standby") until another key's secret has been stored.
-    """
+    """Record that a key left by an interrupted run stays, and return a sentence that says why."""
     key = found_key.key
     request = found_key.create  # The request that made the key.
-    # keyctl deletes keys made by requests that got no reply. Exempt this key from that search.
+    # Keep a later cleanup of stray keys from deleting this key.
     run.journal.rule_out_for_unanswered_creates(key.id)
 
     if found_key.can_serve_as(planned_key, now) and _secret_is_available_and_safe(found_key, now):
+        # Finish storing this key's secret, instead of creating `planned_key`.
         run.journal.transition(
             request.handle, Keyring.resume_delivery, request, key, planned_key.cause
         )
         return f"kept key {key.id} from an interrupted create, because its secret is not lost"
 
+    # A key on standby keeps working, but is due to be replaced.
     run.journal.transition(request.handle, Keyring.put_on_standby, request, key, now)
     return (
         f"key {key.id} from an interrupted create may be in use, so it stays valid until another "
@@ -150,11 +137,9 @@ def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
         return SecretStatus.AVAILABLE
 
     # A run saves the stage DELIVERING before it writes the secret anywhere.
-    may_have_been_written = create.stage is Stage.DELIVERING
-    if not may_have_been_written:
+    if create.stage is not Stage.DELIVERING:
         return SecretStatus.LOST
 
-    # Look in the destinations, allowing for a store that is slow to show a recent write.
     progress = check_progress_despite_lag(run, create.handle, create.record)
     if progress.can_finish:  # The secret was read back, or every destination has it already.
         return SecretStatus.AVAILABLE
@@ -164,7 +149,10 @@ def find_secret(run: Run, create: UnfinishedCreate) -> SecretStatus:
 
 
 def _find_created_key(run: Run, create: UnfinishedCreate, search_start: float) -> LiveKey | None:
-    """Read the key that a create made, or search for it if its ID was never recorded."""
+    """Read the key that a create made, or search for it if its ID was never recorded.
+
+    The search uses only lists of keys that were fetched after the time `search_start`.
+    """
     if create.record.id:
         return run.cloud.get_key(create.record.id)
     return run.key_search.find_key(create, search_start)

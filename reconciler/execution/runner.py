@@ -202,10 +202,8 @@ class Runner:
     def _run_and_report(self, task: Task, *, is_last: bool) -> ResumableWork:
         """Run one task, wait until its result is saved in the state, and only then report it.
 
-        This is a generator, which a scheduler runs. The task may pause it along the way, and the
-        final `yield` asks the scheduler to save the result. If a save fails, the generator is never
-        resumed. So the task is marked as failed at the start, and gets its real outcome only at the
-        end.
+        A scheduler runs this generator, and never resumes it if a save fails. So the task counts as
+        failed until the last save has succeeded.
         """
         task.outcome = task.outcome._replace(
             status="failed", detail="the result of this change was not saved in the state"
@@ -215,7 +213,6 @@ class Runner:
         if outcome.status != "done" and task.is_needed_by_later_tasks:
             self._blocked_handles.add(task.handle)  # Skips this manifest entry's later tasks.
 
-        # After the save, a further task must queue for the API, but a mere report need not.
         yield _request_to_save(another_task_follows=not is_last)
 
         task.outcome = outcome

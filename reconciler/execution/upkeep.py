@@ -57,18 +57,13 @@ def check_idle_destinations(
 ) -> IdleProblems:
     """Return the problems that would stop a later rotation from storing a key's new secret.
 
-    This covers each working key that has no rotation left unfinished by an earlier run. keyctl
-    renews its tokens for the key's secret stores, so that they do not expire between rotations, and
-    tests that it could write there.
-
-    Two kinds of key get only the renewal. A key that this plan replaces has its stores tested as
-    part of that change. A key whose planned work is blocked is already being reported.
+    keyctl renews its tokens for each working key's secret stores, so that they do not expire
+    between rotations, and tests that it could write there.
     """
     problems = IdleProblems(holds=[], warnings=[])
     checker = DestinationChecker(plan, contexts)
-    replaced_by_this_plan = {change.handle for change in plan.new_keys}
-    blocked_in_this_plan = plan.held_handles
-    needs_only_renewal = replaced_by_this_plan | blocked_in_this_plan
+    # Replacing a key tests its stores anyway, and a held (blocked) key is already reported.
+    needs_only_renewal = {change.handle for change in plan.new_keys} | plan.held_handles
 
     for handle, record in _idle_keys(plan.prior.state, plan, manifest):
         if handle in needs_only_renewal:
@@ -196,10 +191,7 @@ def _with_details_from(
 ) -> Receipt:
     """Bring keyctl's note of a stored secret (`receipt`) up to date from one file or store.
 
-    Earlier releases noted less, and what can be added depends on the kind of `destination`. An
-    encrypted file has its hash recomputed, or is left alone if no hash was noted. A store that
-    hides its values supplies the time or version of its last write. A store that can be read
-    supplies its location, such as a region.
+    Earlier releases noted less. What can be added depends on the kind of `destination`.
     """
     if isinstance(destination, EncryptedFile):
         old_hash = receipt.write_marker_at(destination.label)  # A file's write marker is its hash.
@@ -262,16 +254,11 @@ def _with_file_rehashed(
 
     keyctl notes the hash, which it calls a write marker, to detect tampering. Earlier releases
     hashed the whole file, so even a harmless `sops updatekeys` looked like tampering.
-
-    The hash is renewed only if the file is intact. Matching `old_hash` is not proof enough, because
-    that comparison ignores line ends. Git may have converted them to CRLF, which can make the file
-    impossible to decrypt.
     """
-    matches_old_hash = file.has_write_marker(context, old_hash)
-    if not matches_old_hash:
+    if not file.has_write_marker(context, old_hash):
         return receipt  # Someone has changed the file, and a new hash would hide that.
 
-    # `damage_remedy` returns repair advice if Git has broken the line ends, and otherwise None.
+    # The check above ignores line ends, but Git can break the file by converting them to CRLF.
     has_broken_line_ends = bool(file.damage_remedy(context))
     if has_broken_line_ends:
         return receipt  # A new hash would describe the broken file, not the one that keyctl wrote.

@@ -15,7 +15,6 @@ def hint_for_unknown_field(name: str, parent: FieldPath, document: Document) -> 
     """Suggest a fix for a field in the YAML manifest that the schema does not allow there.
 
     `name` is the field as written, and `parent` is the path of the mapping that contains it.
-    Mistakes that can be recognized for certain are tried first, and guesses at a typo last.
     """
     # The mistake may be in `parent`, as in `keys: {rotation: ...}` with no key's name in between.
     if _is_field_directly_under_keys(parent, inner_name=name):
@@ -33,7 +32,7 @@ def hint_for_unknown_field(name: str, parent: FieldPath, document: Document) -> 
 
     if _looks_like_declaration_of_key(name, parent, document):
         return "If it is a key's handle, it belongs directly under `keys`."
-    return _hint_for_typo(name, parent, document)
+    return _hint_for_typo(name, parent, document)  # This is only a guess, so it comes last.
 
 
 def _hint_for_typo(name: str, parent: FieldPath, document: Document) -> str:

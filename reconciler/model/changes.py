@@ -296,7 +296,7 @@ class Replace(NewKey):
         """Tell the user how long a replaced key keeps working once the new key is delivered.
 
         The text completes a sentence that begins with "The old key". `overlap` is the old key's
-        grace period. If `max_overlap` is set, a key that is still in use may last up to that long.
+        grace period.
         """
         if self.deletes_old_key_at_once(live.now):
             return "is deleted at once"
@@ -309,25 +309,32 @@ class Replace(NewKey):
         if early_expiry:
             return f"works until it expires on {format_time(early_expiry)}"
 
-        longest_overlap = format_duration(self.max_overlap or self.overlap)
         keyctl_runs_with_old_key = self.before.id in live.running_key_ids
+        if keyctl_runs_with_old_key or self.max_overlap:
+            return self._describe_extended_overlap(live.now, keyctl_runs_with_old_key)
+        return f"works for up to {overlap}"
+
+    def _describe_extended_overlap(self, now: datetime, keyctl_runs_with_old_key: bool) -> str:
+        """Tell the user how long a replaced key works if it may outlast its usual `overlap`.
+
+        That happens if keyctl itself logs in with the key, or if `max_overlap` is set.
+        """
+        overlap = format_duration(self.overlap)
+        longest_overlap = format_duration(self.max_overlap or self.overlap)
         if keyctl_runs_with_old_key:
             # The countdown waits, so that a faulty new key cannot lock keyctl itself out.
             description = (
                 f"works until a run authenticates with the new key, and then for up to "
                 f"{longest_overlap} more"
             )
-        elif self.max_overlap:
+        else:
             description = (
                 f"works for {overlap}, and then until its users have switched to the new key, for "
                 f"{longest_overlap} at most"
             )
-        else:
-            return f"works for up to {overlap}"
 
-        # `early_expiry` covered only `overlap`. The key may also expire during the extra time.
         own_expiry = self.old_key_settings.expire_at
-        if own_expiry and own_expiry < live.now + (self.max_overlap or self.overlap):
+        if own_expiry and own_expiry < now + (self.max_overlap or self.overlap):
             return f"{description}, but not past its expiry on {format_time(own_expiry)}"
         return description
 

@@ -170,10 +170,9 @@ class OldKey(NamedTuple):
     def limited_to(self, overlap: timedelta, max_overlap: timedelta | None) -> "OldKey":
         """Return this replaced key with its end dates brought forward to fit new time limits.
 
-        With an `overlap` of 1 day and a `max_overlap` of 7 days, the key has two dates. It ends 1
-        day after it was replaced if nobody uses it (`earliest_end`), and after 7 days at the latest
-        (`overlap_end`). With no `max_overlap`, it has only `overlap_end`, and ends after 1 day
-        whether or not it is in use. A date that is already earlier stays as it is.
+        The key ends after `overlap`. With a `max_overlap`, it has two dates instead: it ends after
+        `overlap` if nobody uses it (`earliest_end`), and after `max_overlap` at the latest
+        (`overlap_end`).
         """
         overlap_end = self.overlap_end
         if overlap_end is None:
@@ -224,14 +223,10 @@ class OldKey(NamedTuple):
     def phased_out(self, handover: Handover, may_have_users: bool) -> "OldKey":
         """Return a copy of this replaced key that records when it is to stop working.
 
-        The key gets no end date yet if it must wait for the new key: until keyctl has logged in
-        with the new key, or until the new key's secret file is merged in Git. Otherwise a key that
-        may have users gets the grace period in `handover`, and any other key is due at once.
-
-        This only records the decision. The key is expired or deleted later.
+        The key gets no end date yet if it must wait for the new key to be ready. Otherwise a key
+        that may have users gets the grace period in `handover`, and any other key is due at once.
         """
-        # Calls through a Query API endpoint may not show as use of the key. Note whether the key
-        # may be on (bound to) such an endpoint, so that a later run does not trust it to be idle.
+        # A key that is bound to a Query API endpoint may look idle while in use, so note that.
         old_key = self._replace(may_be_bound=handover.may_be_bound)
 
         waiting_phase = self._phase_to_wait_in(handover, may_have_users)
@@ -450,10 +445,8 @@ class Keyring:
     def promote(self, predecessor: KeyRecord | None, handover: Handover) -> Self:
         """Make the new key current, now that its secret is stored, and begin to end the old keys.
 
-        Say key B replaces key A, the `predecessor`. B becomes the current key, and A joins the old
-        keys, at first with no end date. Then each old key that is affected gets an end date, or
-        something to wait for, and is stored again with that decision. `handover` has the facts that
-        decide this, such as the grace period.
+        `predecessor` is the key that the new key replaces. `handover` has the facts that decide
+        when the old keys end, such as the grace period.
         """
         keyring = self._with_new_key_as_current()
         if predecessor:
@@ -479,11 +472,9 @@ class Keyring:
     ) -> list[OldKey]:
         """Decide how the old keys end now that a new key is stored, and return the changed keys.
 
-        An old key gets a grace period only if it may have users. `has_predecessor` says that the
-        new key replaces a current key, which is by now one of the old keys. Applications then fetch
-        their secret from where keyctl stores it, and may have picked up any old key that was stored
-        there, even by a rotation that did not finish. Without a predecessor, only a key that has
-        been used counts as having users.
+        `has_predecessor` says that the new key replaces another key. Applications then read their
+        secret from where keyctl stores it, so they may have picked up any old key, even from a
+        rotation that did not finish.
         """
         changed_keys = []
         for old_key in self._old_keys_to_phase_out(handover):
@@ -548,14 +539,11 @@ class Keyring:
     def step_down(self, live: Settings, now: datetime) -> Self:
         """Return this set of keys with its current key made an old key, ahead of an import.
 
-        `live` has the outgoing key's settings as the API reports them. The outgoing key works until
-        its expiry date or, if it has none, for the configured grace period (`overlap`) from now.
-
-        Say keyctl had already begun to replace the outgoing key, and had stored why in
-        `self.cause`. The import ends that replacement, so the cause is cleared. But if the cause
-        was a suspected leak, later runs must still know it, so it is kept on the old key.
+        `live` has the outgoing key's settings as the API reports them. The key works until its
+        expiry date or, if it has none, for its grace period (`overlap`).
         """
         assert self.current
+        # The import ends any pending replacement, but later runs must still know of a leak.
         may_have_leaked = self.cause is Cause.SUSPECTED_LEAK
         old_key = OldKey(
             id=self.current.id,
@@ -655,18 +643,13 @@ class Keyring:
     def _with_overlaps_adjusted(self, before_edit: KeyRecord, after_edit: KeyRecord) -> Self:
         """Return a copy in which the replaced keys' end dates follow an edit of the grace period.
 
-        `before_edit` and `after_edit` have the settings. A replaced key works for the grace period
-        (`overlap`). If `max_overlap` is set, the key has two dates: it ends after `overlap` if
-        nobody uses it, and after `max_overlap` at the latest.
-
-        A shorter limit brings these dates forward. A longer `overlap` postpones only the first of
-        two dates. The latest date is the key's expiry, which only a request to the API can
-        postpone.
+        The grace period (`overlap`) is how long a replaced key keeps working.
         """
         # This leaves a key as it is unless the edit allows it less time.
         old_keys = [key.with_deadlines_tightened(before_edit, after_edit) for key in self.old_keys]
 
         if after_edit.overlap > before_edit.overlap:
-            # This changes only the keys that have two dates.
+            # This postpones only the date on which an unused key may end early. Only a request to
+            # the API can postpone a key's expiry.
             old_keys = [key.kept_at_least(after_edit.overlap) for key in old_keys]
         return self._add_or_update_old_keys(*old_keys)

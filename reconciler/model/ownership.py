@@ -112,15 +112,12 @@ class Ownership(NamedTuple):
         """Return the names of the fields in a stored secret that keyctl may overwrite.
 
         Usually these are `written_names`, the fields that keyctl has written there before. But
-        keyctl must not destroy someone else's credential (a key's ID and secret). It may overwrite
-        a credential that it recognizes. When it replaces a leaked key that it stored here itself,
-        it may also overwrite an unknown one, since someone may have blanked the leaked values by
-        hand.
+        keyctl must not destroy someone else's credential (a key's ID and secret).
         """
         credential_names = _names_of_id_and_secret(stored)
         has_credential = any(name in stored.values for name in credential_names)
-        is_replacing_leaked_key = self.may_reclaim
-        may_overwrite_credential = is_replacing_leaked_key or self._recognizes_key(stored)
+        # keyctl may reclaim a leaked key's fields, since someone may have blanked them by hand.
+        may_overwrite_credential = self.may_reclaim or self._recognizes_key(stored)
 
         if has_credential and not may_overwrite_credential:
             return ()  # Someone else keeps their own key here, so touch nothing.

@@ -148,12 +148,12 @@ class KeyRecord(NamedTuple):
         return receipt.location_at(destination.label)
 
     def with_declared_locations(self, declared: Sequence[Destination]) -> "KeyRecord":
-        """Return a copy that describes each secret store in the way that `declared` describes it.
+        """Return a copy that names each secret store as the manifest (`declared`) now names it.
 
-        For example, the manifest (`declared`) may add `region:` to a secret that was in that region
-        all along. The copy then has that `region:` too, so the edit does not look like a move.
+        For example, the manifest may add `region:` to a secret that was in that region all along.
+        The copy then has that `region:` too, so the edit does not look like a move.
         """
-        receipt = self.receipt  # Says what was written to each store.
+        receipt = self.receipt  # keyctl's notes on what it wrote, filed under each store's name.
         destinations: list[Destination] = []
         for old in self.destinations:
             if old in declared:

@@ -120,19 +120,17 @@ def _plan_and_confirm(
 ) -> Planned:
     """Make a plan, show it, ask the user to confirm it if the run is interactive, and return it.
 
-    The result is a `Planned`, which bundles the plan with the API client and the checks' inputs.
     Raise `Declined` if the user says no.
     """
-    # This prints a warning at once if the team has a newer manifest in Git.
-    first_bundle, outdated_warnings = _plan_and_check_for_newer_manifest(workspace, request)
+    planned, outdated_warnings = _plan_and_check_for_newer_manifest(workspace, request)
     # Drop the changes that an earlier review did not cover, or that a safety check rejects.
-    checked_plan = _approve_and_check(first_bundle, request, contexts)
+    checked_plan = _approve_and_check(planned, request, contexts)
 
     if request.confirm is None or not checked_plan.has_changes:
         _show(checked_plan, workspace, request)
-        return first_bundle._replace(plan=checked_plan)
+        return planned._replace(plan=checked_plan)
 
-    # Show the warning about the manifest again, since a long plan pushes it off the screen.
+    # These warnings were printed earlier, but a long plan pushes them off the screen.
     checked_plan = checked_plan.with_diagnostics(outdated_warnings)
     _show(checked_plan, workspace, request)
     if not request.confirm(checked_plan):
@@ -141,7 +139,7 @@ def _plan_and_confirm(
     # The user may have taken hours to confirm, so make sure that nothing has changed.
     return _plan_again(
         workspace,
-        unchecked_plan=first_bundle.plan,
+        unchecked_plan=planned.plan,
         shown_plan=checked_plan,
         request=request,
         contexts=contexts,
@@ -191,12 +189,10 @@ def _plan_again(
 def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
     """Return the plan with only the work that is safe to do from an outdated manifest.
 
-    Say a colleague has pushed a newer manifest, and this run applies the old one without a review.
-    Its changes could undo the colleague's edits, so they are skipped, with `explanation` as the
-    reason. Only the deletion of a revoked key stays, since that is right whatever the manifest
-    says. Raise if there is work to skip and no such deletion.
+    Say a colleague has pushed a newer manifest. Applying the old one could undo their edits, so
+    keyctl skips (holds) everything except the deletion of revoked keys.
     """
-    work_to_skip = _work_that_depends_on_manifest(plan)  # Everything but those deletions.
+    work_to_skip = _work_that_depends_on_manifest(plan)
     has_safe_deletion = any(_only_deletes_revoked_key(change, plan) for change in plan.changes)
     if work_to_skip and not has_safe_deletion:
         raise KeyctlError(
@@ -204,7 +200,7 @@ def _without_outdated_work(plan: Plan, explanation: str) -> Plan:
             "apply the older manifest on purpose, review its plan and pass the digest to --expect."
         )
     reasons_for_skipping = dict.fromkeys(work_to_skip, explanation)
-    return plan.with_work_held(work_to_skip, reasons=reasons_for_skipping)  # Held means skipped.
+    return plan.with_work_held(work_to_skip, reasons=reasons_for_skipping)
 
 
 def _work_that_depends_on_manifest(plan: Plan) -> dict[str, list[Change]]:

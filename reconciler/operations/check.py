@@ -8,7 +8,7 @@ from reconciler.cloud.client import Cloud
 from reconciler.model.destination import Permission
 from reconciler.model.state import State
 from reconciler.operations import lost_state, organization, reports
-from reconciler.operations.plan import plan_live
+from reconciler.operations.plan import Planned, plan_live
 from reconciler.operations.workspace import Workspace
 from reconciler.planning.checks.consent import Consent, check_consent
 from reconciler.plans.options import PlanOptions, RunKind
@@ -33,8 +33,7 @@ def check_workspace(
     """
     workspace.recommend_secrets_dir(secrets_dir)  # Suggested commands repeat `--secrets-dir`.
 
-    # The state may come from a fork of the team's Git repository. Report that as a finding, instead
-    # of the usual warning.
+    # If the state comes from a fork of the team's Git repository, report that instead of warning.
     state = workspace.read_state(warn_if_copy=False)
     fork_findings = _look_for_fork(workspace)
     if any(finding.failing for finding in fork_findings):
@@ -42,16 +41,11 @@ def check_workspace(
         organization_id = state.organization_id or workspace.environment.declared_organization_id()
         return build_check_report(organization_id, fork_findings, other_run=OtherRun.NONE)
 
-    # Plan as CI would after a merge. Each change in that plan is a difference from the manifest:
-    # someone has changed a live key, or an edit of the manifest was never applied.
-    planned = plan_live(workspace, state, PlanOptions(kind=RunKind.MERGE_PREVIEW))
+    planned = _plan_as_after_merge(workspace, state)
     live = planned.plan.live
-    # The advisor words the suggested fixes, so it must know what else an apply would do.
-    workspace.advisor = replace(workspace.advisor, pending_work=_find_pending_work(planned.plan))
 
     missing_state = lost_state.find_missing_state(workspace, state, live)
     if missing_state:
-        # keyctl's record of its keys is missing, so report only that.
         findings = [check_rules.missing_state_finding(missing_state)]
     else:
         facts = _gather_facts(
@@ -65,14 +59,34 @@ def check_workspace(
         )
         findings = check_rules.collect_findings(facts)
 
-    # Some findings may only mean that another apply is halfway done. Looking for such a run reads
-    # the state's store again, so look only if there is a finding of that kind.
-    other_run = OtherRun.NONE
-    if any(finding.code.may_be_explained_by_a_run for finding in findings):
-        other_run = _look_for_other_run(workspace, state, live.now)
+    other_run = _find_run_that_explains(findings, workspace, state, live.now)
     return build_check_report(
         live.organization_id, [*fork_findings, *findings], other_run=other_run
     )
+
+
+def _plan_as_after_merge(workspace: Workspace, state: State) -> Planned:
+    """Plan as CI would after a merge, and tell the workspace's advisor what the plan would do.
+
+    Each change in the plan is a difference from the manifest: someone has changed a live key, or an
+    edit of the manifest was never applied.
+    """
+    planned = plan_live(workspace, state, PlanOptions(kind=RunKind.MERGE_PREVIEW))
+    # The advisor words the suggested fixes, so it must know what else an apply would do.
+    workspace.advisor = replace(workspace.advisor, pending_work=_find_pending_work(planned.plan))
+    return planned
+
+
+def _find_run_that_explains(
+    findings: list[Finding], workspace: Workspace, state: State, now: datetime
+) -> OtherRun:
+    """Look for another keyctl run, if a finding may only mean that an apply is halfway done.
+
+    Looking reads the state's store again, so it is skipped for all other findings.
+    """
+    if any(finding.code.may_be_explained_by_a_run for finding in findings):
+        return _look_for_other_run(workspace, state, now)
+    return OtherRun.NONE
 
 
 def _look_for_fork(workspace: Workspace) -> list[Finding]:

@@ -321,13 +321,8 @@ CHECKS: tuple[Precondition | Guard | Notice | Adjustment, ...] = (
 def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
     """Run each check that applies at the stage `when`, and return the plan with the results.
 
-    Most checks are guards, which look for unsafe changes. Say a guard rejects a change to key A.
-    keyctl skips that change if the rest may go ahead without it, and otherwise adds an error to the
-    plan.
-
-    Just before an apply, such an error cancels everything except the revocation of leaked keys. A
-    revocation may have relied on a cancelled change, so all the guards so far must then run again
-    on what is left.
+    Most checks are guards, which look for unsafe changes. keyctl skips a rejected change if the
+    rest may go ahead without it, and otherwise adds an error to the plan.
     """
     checks_for_stage = [check for check in CHECKS if when in check.when]
     guards_to_rerun: list[holds.FindDiagnostics] = []
@@ -341,8 +336,9 @@ def run_checks(plan: Plan, inputs: CheckInputs, when: When) -> Plan:
         else:  # It is a guard.
             guard = partial(_run_guard, check, inputs)
             guards_to_rerun.append(guard)
-            plan = holds.hold_rejected_work(plan, [guard])  # Skips changes, or adds errors.
+            plan = holds.hold_rejected_work(plan, [guard])
             if when is When.BEFORE_APPLY:
+                # Cancelling changes can make the rest unsafe, so the guards then run again.
                 plan = _keep_only_revocations_if_errors(plan, guards_to_rerun)
     return plan
 

@@ -144,18 +144,14 @@ def _draft_manifest(workspace: Workspace, is_sandbox: bool) -> _ManifestDraft:
 
 
 def _draft_to_compare_with_existing_file(workspace: Workspace, is_sandbox: bool) -> _ManifestDraft:
-    """Draft the manifest that `keyctl init` would write if the user did not have one already.
+    """Draft a manifest of all the organization's keys, to compare with the user's manifest.
 
-    `init` keeps the user's file, and calls it up to date if it equals this draft. The draft is
-    never written, so its summary (normally ", with 3 keys to import") is empty.
-
-    `is_sandbox` is true if the keys come from a local imitation of the API.
+    The draft is never written. It only tells `keyctl init` whether the user's file is up to date.
     """
     no_managed_keys = State()  # List every key, including those that keyctl manages already.
     candidates = reports.find_import_candidates(workspace, no_managed_keys)
     text = _render_manifest(workspace, candidates, is_sandbox)
-    organization_from_api = candidates.live
-    return _ManifestDraft(text, summary="", organization=organization_from_api)
+    return _ManifestDraft(text, summary="", organization=candidates.live)
 
 
 def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
@@ -168,13 +164,7 @@ def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
     candidates = reports.find_import_candidates(workspace, state)
 
     candidate_ids = {key.id for key in candidates.keys}
-    # Search the Git repository for other manifests and states that contain these IDs.
-    mentions = checkout.find_mentions_elsewhere(workspace.environment, candidate_ids)
-    ids_managed_elsewhere = {key_id for _, key_id in mentions}
-    # That search finds nothing outside Git. This second search then covers the manifest's folder.
-    ids_managed_elsewhere |= other_manifests.find_keys_managed_elsewhere(
-        workspace.environment, candidate_ids
-    )
+    ids_managed_elsewhere = _find_ids_managed_elsewhere(workspace, candidate_ids)
     keys = [key for key in candidates.keys if key.id not in ids_managed_elsewhere]
 
     # The summary continues a line such as "Wrote keys.yaml".
@@ -187,6 +177,18 @@ def _draft_new_manifest(workspace: Workspace, sandbox: bool) -> _ManifestDraft:
 
     text = _render_manifest(workspace, candidates._replace(keys=keys), sandbox)
     return _ManifestDraft(text, summary, candidates.live)
+
+
+def _find_ids_managed_elsewhere(workspace: Workspace, candidate_ids: set[str]) -> set[str]:
+    """Return those of the given key IDs that another manifest or its state contains."""
+    # Search the whole Git repository first.
+    mentions = checkout.find_mentions_elsewhere(workspace.environment, candidate_ids)
+    ids_managed_elsewhere = {key_id for _, key_id in mentions}
+    # That search finds nothing outside Git. This second search then covers the manifest's folder.
+    ids_managed_elsewhere |= other_manifests.find_keys_managed_elsewhere(
+        workspace.environment, candidate_ids
+    )
+    return ids_managed_elsewhere
 
 
 def _render_manifest(
