@@ -91,14 +91,10 @@ def apply(
     """Create, update, rotate and delete keys to match the manifest, without asking first.
 
     If you pass a `plan`, keyctl applies exactly that plan or nothing, and you cannot also pass
-    `replace` or `destroy`.
+    `replace` or `destroy`. The keyword arguments are the flags of `keyctl apply`.
 
-    The keyword arguments are the flags of `keyctl apply`. `expect` is the digest (a hash) of a plan
-    that you reviewed, which the new plan must match. `allow_reenable` names keys that keyctl may
-    enable again although someone disabled them by hand.
-
-    Unless you pass `plan` or `expect`, keyctl refuses to apply a manifest that is older than the
-    manifest on your team's Git branch.
+    Unless you pass `plan` or `expect` (the hash of a reviewed plan), keyctl refuses to apply a
+    manifest that is older than the one on your team's Git branch.
 
     Raises ApplyFailed if the apply began and did not finish. Any other KeyctlError means that
     nothing was changed.

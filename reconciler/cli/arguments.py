@@ -80,24 +80,21 @@ class _Reader:
     def read(self) -> list[str]:
         """Read the whole command line, and return it rewritten in the form that click accepts.
 
-        For example, `-f a.yaml plan -target=etl` becomes `plan -f a.yaml --target=etl`. The
-        command's name is read first. The user may have typed another word in its place (`keyctl
-        --version`), asked for help (`keyctl help plan`), stopped too soon (`keyctl state`), or
-        named a whole command.
+        For example, `-f a.yaml plan -target=etl` becomes `plan -f a.yaml --target=etl`.
         """
         if list(self._remaining_words) == ["-v"]:
             return ["--version"]  # A lone `-v` asks for the version. Elsewhere it is `--verbose`.
 
         # This fills in `_command_words`, `_wants_help` and `_options_before_command`.
         self._advance_past_command_name()
-        command_name_is_incomplete = self._needs_subcommand
-        if command_name_is_incomplete and self._remaining_words:
+        if self._needs_subcommand and self._remaining_words:
+            # The user typed another word where a command belongs, as in `keyctl --version`.
             next_word = self._translate_word_in_place_of_command(self._remaining_words.popleft())
             return [*self._command_words, next_word, *self._remaining_words]
 
         if self._wants_help:
             return [*self._command_words, "--help"]
-        if command_name_is_incomplete:
+        if self._needs_subcommand:
             return self._command_words  # click then lists the commands to choose from.
 
         # click accepts options only after the command, so move any earlier options there.
@@ -128,10 +125,6 @@ class _Reader:
 
         Terraform's ways to ask for help or the version are translated. Any other word is returned
         as it is, unless keyctl can raise a more helpful error than click would.
-
-        The caller gives click only the command's name so far, this word and the words after it. So
-        in `keyctl -f a.yaml -- plan` or `keyctl help -- plan`, click would never see `-f a.yaml` or
-        `help`. Such a line is refused.
         """
         if word in _TERRAFORM_HELP_AND_VERSION:
             return f"-{word}"  # Terraform writes `-help`, and click needs `--help`.
@@ -140,8 +133,8 @@ class _Reader:
             return "--version"
 
         if word == "--":
-            would_lose_earlier_words = self._options_before_command or self._wants_help
-            if would_lose_earlier_words:
+            if self._options_before_command or self._wants_help:
+                # In `keyctl -f a.yaml -- plan`, the words before `--` would never reach click.
                 raise KeyctlError("the command must come before `--`.")
         elif word.startswith("-"):
             self._refuse_misplaced_or_terraform_option(word)
@@ -179,20 +172,17 @@ class _Reader:
         """Keep an option that was typed before the command, so that it can go after the command.
 
         For example, click needs `keyctl -f a.yaml plan` as `keyctl plan -f a.yaml`.
-
-        A long option may be typed with one dash, so a word can have two readings: `-fprod` looks
-        like a long option, but is also `-f` with the value `prod`. The short reading wins, as it
-        does in click.
         """
         common_options = grammar.common_options(self._root)
         long_option = _parse_long_option(word)  # None if the word can only be a short option.
 
+        # `-fprod` could be a long option with one dash. Like click, prefer to read it as `-f prod`.
         if long_option is None or grammar.is_short_options(word, common_options):
             self._options_before_command += self._take_option_and_value(word, common_options)
         elif long_option.name_and_value in terraform.NO_COLOUR_OPTIONS:
             self.wants_no_colour = True  # keyctl handles this option without click.
         else:
-            respelled = f"--{long_option.name_and_value}"  # The user may have typed only one dash.
+            respelled = f"--{long_option.name_and_value}"
             self._options_before_command += self._take_option_and_value(respelled, common_options)
 
     def _refuse_misplaced_or_terraform_option(self, word: str) -> None:

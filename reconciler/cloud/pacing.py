@@ -176,23 +176,20 @@ class Limiter:
     def _update_window(self, headers: _RateHeaders, *, sent_at: float, received_at: float) -> None:
         """Learn from a reply's headers how many requests are left, and when the limit resets.
 
-        A window is the period in which the server counts requests. The headers are ignored if they
-        are incomplete, or if the server once refused a request that they allowed.
+        A window is the period in which the server counts requests.
         """
         requests_left = headers.requests_left
         seconds_to_reset = headers.seconds_to_reset
         if self._distrusts_headers or requests_left is None or seconds_to_reset is None:
-            # Without usable headers, assume that the request used up one of those that were left.
+            # The headers are unreliable or incomplete, so just count this request as used.
             self._window = self._window._replace(requests_left=self._window.requests_left - 1)
             return
 
-        # Note how many requests a whole window allows. If no header says, use keyctl's estimate.
         limit = headers.limit or self._assumed_limit
         self._reported_limit = max(limit, 1)
 
-        # The server counted these seconds from some moment between sending and receiving, so the
-        # window's end is known only within two bounds.
         seconds_to_reset = min(seconds_to_reset, LONGEST_WAIT)
+        # The server counted these seconds from some moment between sending and receiving.
         reported_window = _Window(
             requests_left=requests_left,
             earliest_end=sent_at + seconds_to_reset,

@@ -126,9 +126,8 @@ class Transport:
     ) -> Json:
         """Send a request, retry it where that is safe, and return the JSON of the reply.
 
-        `body` is either JSON, or a function that reads the server's current data and builds the
-        JSON from it before each attempt. Raises Unanswered if a POST may or may not have taken
-        effect.
+        `body` is either JSON, or a function that builds the JSON from the server's current data
+        before each attempt.
         """
         request = _Request(method=method, path=path, query=query, body=body)
         remaining_pauses = list(BACKOFF[:retries])
@@ -277,9 +276,8 @@ def _proves_no_effect(status: int) -> bool:
 def _error_for_no_reply(request: _Request, error: OSError, host: str) -> ApiError:
     """Build the error for a request that got no reply.
 
-    If a POST may have reached the server, it may have created a key. The error is then
-    `Unanswered`, which tells the caller not to repeat the request. Any other request is safe to
-    repeat, and gets a plain `ApiError`.
+    Only a POST is unsafe to repeat, because it may have created a key. If a POST may have reached
+    the server, the error is `Unanswered`, which warns against repeating it.
     """
     if never_sent(error):
         return _cannot_connect_error(error, host)

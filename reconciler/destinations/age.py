@@ -55,15 +55,22 @@ def read_recipient(text: str) -> str:
     if not _has_valid_bech32_checksum(text):
         raise ValueError("is not a valid age recipient: its checksum is wrong. Copy it again.")
 
-    # A plain key is `age1<data>`, and a key for an age plugin is `age1<plugin name>1<data>`. The
-    # data never contains a `1`, so for a plain key this slice is empty.
-    plugin_name = text[len("age1") : text.rindex("1")]
+    plugin_name = _plugin_name_in(text)
     if plugin_name:
         raise ValueError(
             f"is a recipient for age's {quote(plugin_name, 30)} plugin, and keyctl runs no "
             "plugins. Use a plain age key, or a `sops` or `command` destination."
         )
     return text
+
+
+def _plugin_name_in(recipient: str) -> str:
+    """Return the name of the age plugin that a public key needs, or "" for a plain key.
+
+    A plain key is `age1<data>`, and a key for a plugin is `age1<plugin name>1<data>`. The data
+    never contains a `1`.
+    """
+    return recipient[len("age1") : recipient.rindex("1")]
 
 
 def _has_valid_bech32_checksum(text: str) -> bool:

@@ -172,23 +172,18 @@ class AzureSecret(SecretStore):
     ) -> bool:
         """Tell whether keyctl may overwrite an Azure secret that it has no permission to read.
 
-        It may if the secret is new, or if keyctl wrote the current version, `version_id`. The
-        simple proof is that keyctl's state records that version. But Azure dates versions only to
-        the second, so it may be unclear which one is current. And a killed run may have written a
-        version without recording it.
-
-        In both cases the versions' tags decide, because keyctl tags such a write with the API key's
-        ID. `new_key_id` is the API key that is being stored now.
+        It may if the secret is new, or if keyctl wrote the current version, `version_id`.
+        `new_key_id` is the API key that is being stored now.
         """
         versions = self._list_versions(context)
-        versions_from_latest_second = _newest_of(versions)
-        current_version_is_certain = len(versions_from_latest_second) <= 1
+        # Azure dates versions only to the second, so several can tie for newest.
+        current_version_is_certain = len(_newest_of(versions)) <= 1
         if current_version_is_certain:
-            # The base class compares `version_id` with the version in the state.
             is_new_or_recorded_as_own = super().may_replace_unread(context, version_id, new_key_id)
             if is_new_or_recorded_as_own:
                 return True
 
+        # After a tie, or a write that a killed run never recorded, only tags show who wrote last.
         own_key_ids = (*context.ownership.key_ids, new_key_id)
         return _tags_show_own_write(versions, own_key_ids)
 
@@ -197,18 +192,16 @@ class AzureSecret(SecretStore):
     ) -> str:
         """Store `content` as a new version of the secret, and return the new version's ID.
 
-        The current version's tags and content type are kept, but not its validity dates, which may
-        have passed. `previous` is the current version, or None if keyctl could not read it.
+        The new version keeps the tags and content type of the current one, `previous`. Validity
+        dates are dropped, because they may have passed.
         """
         client = self._client(context)
         tags, content_type = self._tags_and_content_type(context, previous)
-        # If keyctl cannot read the secret, a later run needs a tag to recognize this write as
-        # keyctl's own. The tag has the API key's ID and a random part.
-        needs_write_tag = previous is None and len(tags) < _MAX_TAGS
+        secret_is_unreadable = previous is None
 
         def set_secret() -> Any:
-            if needs_write_tag:
-                tags[_WRITE_TAG] = f"{key_id} {uuid.uuid4().hex}"  # New for each retry.
+            if secret_is_unreadable:
+                _tag_as_own_write(tags, key_id)
             return client.set_secret(
                 self.name, to_text(content), tags=tags, content_type=content_type
             )
@@ -254,6 +247,21 @@ def _newest_of(versions: list[Any]) -> list[Any]:
     """
     last_time = max((version.created_on for version in versions), default=None)
     return [version for version in versions if version.created_on == last_time]
+
+
+def _tag_as_own_write(tags: dict[str, str], key_id: str) -> None:
+    """Add a tag which says that keyctl wrote this version of a secret, for the API key `key_id`.
+
+    A later run that may not read the secret can still list its tags, and so learn that the version
+    is safe to overwrite. Every attempt to write gets a new random part, because keyctl takes a tag
+    that is on two versions for another tool's copy.
+
+    If the secret's own tags fill Azure's limit, the version goes without this tag. A later run can
+    then recognize the version only by the ID that keyctl's state records.
+    """
+    other_tags = tags.keys() - {_WRITE_TAG}  # An earlier attempt may have added keyctl's tag.
+    if len(other_tags) < _MAX_TAGS:
+        tags[_WRITE_TAG] = f"{key_id} {uuid.uuid4().hex}"
 
 
 def _tags_show_own_write(versions: list[Any], own_key_ids: tuple[str | None, ...]) -> bool:

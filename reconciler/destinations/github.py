@@ -231,22 +231,15 @@ class ActionsSecrets(WriteOnlySecret):
     def _names_of_managed_secrets(self, context: DeliveryContext) -> list[str]:
         """Return the names of the GitHub secrets that keyctl regards as its own to overwrite.
 
-        Say keyctl wrote `API_SECRET` for an API key that was later removed from the manifest.
-        Someone may have reused the secret since, so keyctl claims nothing unless the secret is
-        unchanged.
-
-        Otherwise a secret is keyctl's if keyctl has written it, or if it is declared to hold a key
-        that keyctl manages. For example, a person may have stored a key there by hand before
-        importing that key into keyctl.
+        A secret is keyctl's if keyctl has written it, or if it is declared to hold a key that was
+        imported into keyctl.
         """
         held_only_former_keys = context.ownership.is_leftover
         if held_only_former_keys and not self._is_unchanged_since_last_delivery(context):
-            return []
+            return []  # keyctl stopped using these secrets, and someone may have reused them.
 
         # A slot identifies one GitHub secret.
-        slots_written_by_keyctl = context.ownership.used_slots
-        slots_declared_to_hold_managed_key = context.ownership.claimed_slots
-        own_slots = slots_written_by_keyctl | slots_declared_to_hold_managed_key
+        own_slots = context.ownership.used_slots | context.ownership.claimed_slots
         return [name for name in self._secret_names if self.slot(name) in own_slots]
 
     def _is_unchanged_since_last_delivery(self, context: DeliveryContext) -> bool:

@@ -93,13 +93,8 @@ class GoogleSecret(SecretStore):
     def check_writable(self, context: DeliveryContext) -> None:
         """Raise if it is already clear that keyctl could not write to this Google secret.
 
-        keyctl needs the permission to add a version. That cannot be checked for a secret that does
-        not exist yet, so such a secret passes. If Google then refuses the write, keyctl deletes the
-        new API key.
-
-        The newest version must also be enabled, because a write copies that version's unrelated
-        JSON fields into the new one. `check_overwrite` normally notices a disabled version when it
-        reads the secret. With `overwrite: true` it may skip that read, so the read is done here.
+        keyctl needs the permission to add a version, and the newest version must be enabled. A
+        secret that does not exist yet cannot be checked, so it passes.
         """
         api = self._api(context)
         reply = api.call(f"{self._path}:testIamPermissions", {"permissions": [_ADD_PERMISSION]})
@@ -110,11 +105,14 @@ class GoogleSecret(SecretStore):
         if not may_add_version:
             # Google also reports no permissions for a secret that does not exist yet.
             self._raise_denied_unless_secret_is_missing(api)
-        elif self.overwrite:
+        elif self.overwrite:  # Without `overwrite: true`, another check already reads the secret.
             self._raise_if_newest_version_is_disabled(context)
 
     def _raise_if_newest_version_is_disabled(self, context: DeliveryContext) -> None:
-        """Read the secret, which raises if its newest version is disabled."""
+        """Read the secret, which raises if its newest version is disabled.
+
+        A write copies the newest version's unrelated JSON fields, so that version must be enabled.
+        """
         with suppress(Unreadable):  # keyctl can write without the permission to read.
             self.read_version(context)
 
@@ -125,7 +123,7 @@ class GoogleSecret(SecretStore):
         """
         reply = api.call(self._path)
         if reply.status == "NOT_FOUND":
-            return  # keyctl will try to create the secret.
+            return  # keyctl will try to create the secret, and delete the new API key if it cannot.
 
         secret_exists = reply.status == "OK"
         existence_is_hidden = reply.lacks_permission  # So the user may need to create the secret.
@@ -221,10 +219,6 @@ class GoogleSecret(SecretStore):
 
         It may if the secret has no version yet, or if keyctl itself may have written the current
         version, `version_id`. Google numbers versions 1, 2, 3.
-
-        If keyctl has recorded a finished write, it goes by that write's number. Otherwise, say two
-        runs were killed while they wrote to a new secret. Each may have added one version, so
-        versions 1 and 2 may be keyctl's, but version 3 must be someone else's.
         """
         if not version_id:
             return True
@@ -234,8 +228,8 @@ class GoogleSecret(SecretStore):
         if has_finished_a_write:
             return int(version_id) in own_version_numbers(earlier_writes)
 
-        interrupted_write_count = earlier_writes.unfinished_attempts
-        return int(version_id) <= interrupted_write_count
+        # Each interrupted write may have added a version. After two, only 1 and 2 can be keyctl's.
+        return int(version_id) <= earlier_writes.unfinished_attempts
 
     def write_version(
         self, context: DeliveryContext, key_id: str, content: Json, previous: SecretVersion | None

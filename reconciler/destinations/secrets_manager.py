@@ -206,21 +206,16 @@ def _own_version_prefixes(context: DeliveryContext, new_key_id: str | None) -> l
     """List the prefixes of the version IDs that keyctl may overwrite in an unreadable AWS secret.
 
     When keyctl stores an API key, it begins the new version's ID with that key's ID. So the IDs of
-    the keys that it stored earlier identify its own versions. But if its last write also kept
-    fields that belong to other people, those versions must not be erased, and the earlier IDs are
-    left out.
-
-    `new_key_id`, the key that is being stored now, is listed in either case. A version with that
-    prefix comes from an earlier attempt at this same write, which keyctl must be able to retry.
+    the keys that it has stored identify its own versions.
     """
     prefixes: list[str] = []
 
-    # After a write that kept other fields, the state has AMONG_OTHERS in place of a version ID.
+    # If keyctl's last write kept other people's fields, even its own versions must not be erased.
     secret_has_other_peoples_fields = context.ownership.last_write_marker == AMONG_OTHERS
     if not secret_has_other_peoples_fields:
-        earlier_key_ids = context.ownership.key_ids
-        prefixes.extend(earlier_key_ids)
+        prefixes.extend(context.ownership.key_ids)
 
+    # keyctl must always be able to retry the write of the key that it is storing now.
     if new_key_id is not None:
         prefixes.append(new_key_id)
     return prefixes

@@ -237,13 +237,12 @@ class SecretStore(ReadableSecret):
         """Raise if writing an API key to this secret would destroy someone else's values.
 
         A secret is a set of named fields. A write replaces this key's fields, and keeps the others
-        by reading them first. The user can allow the loss of existing values with `overwrite:
-        true`, but never the loss of other API keys that share the secret. So for a shared secret,
-        keyctl tests that it can read the secret even with `overwrite: true`.
+        by reading them first.
         """
-        is_shared_with_other_api_keys = bool(context.ownership.neighbours)
-        if self.overwrite and not is_shared_with_other_api_keys:
-            return  # The user has allowed the loss with `overwrite: true`.
+        # `overwrite: true` allows the loss of existing values, but never of other API keys.
+        holds_other_api_keys = bool(context.ownership.neighbours)
+        if self.overwrite and not holds_other_api_keys:
+            return
 
         try:
             current = self._read_newest(context)
@@ -299,13 +298,9 @@ class SecretStore(ReadableSecret):
     ) -> bool:
         """Return whether keyctl may write over `version_id`, a disabled version of this secret.
 
-        Say an API key leaks, and someone disables the version of the secret that holds it. Nobody
-        can read that version now, so storing a new key loses all of its fields. keyctl accepts the
-        loss only if the user asked to replace the leaked key (`--replace`), no other API key is
-        stored in the secret, and keyctl wrote the version itself.
-
-        `new_key_id` is the API key being stored, if it exists yet. A version left by an earlier
-        attempt to store that key can count as written by keyctl.
+        Say an API key leaks, and someone disables the version that holds it. Nobody can read that
+        version now, so storing the new key, `new_key_id`, loses all of its fields. keyctl accepts
+        that only if the user passed `--replace` and the lost fields are keyctl's own.
         """
         if not version_id:
             return False  # The version is unknown, so keyctl cannot tell who wrote it.
@@ -315,7 +310,7 @@ class SecretStore(ReadableSecret):
         if not user_passed_replace or holds_other_api_keys:
             return False
 
-        # For a version that exists, this call tells whether keyctl wrote it.
+        # This tells whether keyctl wrote the version, perhaps in an earlier attempt for this key.
         return self.may_replace_unread(context, version_id, new_key_id)
 
     def _would_erase_error(self, handles: tuple[str, ...]) -> KeyctlError:
@@ -386,13 +381,9 @@ class SecretStore(ReadableSecret):
     ) -> str | None:
         """Write a new version of the secret, and return its ID, or None if the store refused it.
 
-        Say keyctl stores two API keys in one secret, one after the other. If the second write
-        starts from an outdated read, it undoes the first. Some stores prevent that themselves, by
-        refusing a write when another came first. With any other store, keyctl waits after writing
-        until reads show the new version.
-
-        `previous` is the version that keyctl read, or None if the secret could not be read. In that
-        case there is no read to wait for.
+        A write that starts from an outdated read could undo the write before it. So unless the
+        store prevents that itself, keyctl waits until reads show the new version. `previous` is the
+        version that keyctl read, or None if the secret could not be read.
         """
         if self.has_check_and_set:  # The store itself refuses a write over an unexpected version.
             return self._write_without_waiting(context, key_id, content, previous)
@@ -400,9 +391,8 @@ class SecretStore(ReadableSecret):
         if previous is not None:
             return self._write_and_wait_until_visible(context, key_id, content, previous)
 
-        # keyctl could not read the secret, so this write erases whatever the secret holds.
-        manifest_allows_erasing = self.overwrite
-        if not manifest_allows_erasing:
+        # With an unreadable secret there is no read to wait for, but the write erases every field.
+        if not self.overwrite:  # The user has not allowed that loss.
             self._require_new_or_own_secret(context, new_key_id=key_id)
         return self._write_without_waiting(context, key_id, content, previous)
 
@@ -440,10 +430,6 @@ class SecretStore(ReadableSecret):
 
         If the secret cannot be read, storing the API key `new_key_id` would erase those fields.
         Return None to let the write go on without them, or raise to stop it.
-
-        A disabled version stops the write, unless keyctl wrote that version for this key's entry
-        alone and the user passed `--replace`. A missing permission to read stops the write if other
-        API keys are stored in the secret.
         """
         try:
             return self._read_newest(context)

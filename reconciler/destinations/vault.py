@@ -214,17 +214,14 @@ class VaultSecret(SecretStore):
     def _versions_safe_to_replace(self, context: DeliveryContext) -> Sequence[int | None]:
         """List the version numbers that keyctl may overwrite in a Vault secret that it cannot read.
 
-        Such a write erases every field. So unless the manifest allows that, keyctl goes by what its
-        state records about its own last write to the secret. That record is a version number, or
-        AMONG_OTHERS if the secret also held fields that belong to other people. In the second case
-        no version is safe, and this raises.
+        Such a write erases every field, so this raises if the secret is known to hold other
+        people's fields.
         """
         if self.overwrite:  # The manifest allows overwriting anything.
             return [_ANY_VERSION]
 
         earlier_writes = context.ownership  # What the state records about keyctl's writes here.
-        last_write_found_other_fields = earlier_writes.last_write_marker == AMONG_OTHERS
-        if last_write_found_other_fields:
+        if earlier_writes.last_write_marker == AMONG_OTHERS:  # The last write found other fields.
             raise self._would_erase_foreign_content_error()
 
         versions_written_by_keyctl = own_version_numbers(earlier_writes)

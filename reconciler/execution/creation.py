@@ -69,14 +69,10 @@ def create_key(run: Run, change: NewKey) -> ResumableWork:
 def _finish_after_delivery(
     run: Run, change: NewKey, new_key: KeyRecord, replaced_key_ids: list[str]
 ) -> ResumableWork:
-    """Do the work that remains once a new key's secret has been stored for its users.
+    """Retire the replaced keys and apply any later edits, once a new key's secret is stored.
 
-    First the keys that it replaces are given an expiry or deleted. Then the new key is updated to
-    match the manifest, which may have been edited if an interrupted run created the key. Last, the
-    old keys are taken off the Query API endpoints that the manifest no longer lists. If a step
-    fails, the error says that the new key is in place.
-
-    This is a generator. Yielding `SaveState` pauses it until a scheduler has saved the state.
+    If an interrupted run created the key, the user may have edited the manifest since. Each `yield`
+    pauses this generator, for example until the state is saved.
     """
     as_declared = _with_manifest_settings(new_key, change.after)
     was_edited = as_declared != new_key
@@ -105,16 +101,10 @@ def _finish_after_delivery(
 def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
     """Create an API key and store its secret, or finish that job for an interrupted run.
 
-    A user may choose a key's secret and give keyctl only its hashes, which leaves nothing to store.
-    Otherwise the API generates the secret.
-
-    keyctl records each request for a key before sending it. By now, this run has checked any
-    request that an interrupted run left, and has kept it pending only if its key exists and can be
-    used.
-
-    This is a generator, which a scheduler runs. At each `yield`, the scheduler saves the state.
+    keyctl records each request for a key before sending it, so a later run can resume from that
+    record. At each `yield`, a scheduler saves the state.
     """
-    if _user_chose_secret(change):
+    if _user_chose_secret(change):  # keyctl has only the secret's hashes, so it stores nothing.
         yield from _create_or_resume_key_with_owners_secret(run, change)
         return
 
@@ -123,8 +113,7 @@ def _create_or_resume_key(run: Run, change: NewKey) -> ResumableWork:
         # No key exists yet. A placeholder only notes that a key is going to be requested.
         yield from _create_and_deliver(run, change)
     else:
-        # An interrupted run created the key. Add it to its Query API endpoints, and then finish
-        # delivering its secret.
+        # An interrupted run created the key, and this run has already checked that it is usable.
         yield from _bind_to_endpoints(run, change, recorded_create.record.id)
         delivery.resume(run, change, recorded_create.record)
 
@@ -309,10 +298,8 @@ def _keep_or_delete_unreported_key(
 ) -> None:
     """Find any key that a request made despite a lost or incomplete reply, and keep or delete it.
 
-    The API shows a generated secret only in its reply, so such a key is normally useless and is
-    deleted. A key is kept if someone has its secret, as when the user chose the secret.
-
-    `problem` tells the user what was wrong with the reply.
+    The API shows a generated secret only in its reply, so such a key is useless unless the user
+    chose the secret. `problem` says what was wrong with the reply.
     """
     handle = change.handle
     # Prefer the state's copy of the request, which has the key's ID if the reply included it.
@@ -320,7 +307,6 @@ def _keep_or_delete_unreported_key(
 
     run.reporter.note(f"{handle}: {problem} Checking whether the request created a key.")
     try:
-        # `settle` finds the key, keeps or deletes it, and returns a sentence for the user.
         summary = recovery.settle(run, recorded_request, change, search_start=time.monotonic())
         run.reporter.note(f"{handle}: {summary}")
     except KeyctlError as error:

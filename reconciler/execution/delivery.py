@@ -47,8 +47,7 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
     This run never got the secret from the API, so it reads the secret back from a destination that
     has it, and copies it to the destinations that lack it.
     """
-    # Use the manifest's present wording of each destination, which may have gained a region, an
-    # account or a namespace since the interrupted run.
+    # The user may since have added a region, an account or a namespace to a destination.
     record = record.with_declared_locations(change.after.destinations)
     progress = check_progress(run, change.handle, record)
     if progress.missing_destination_ids and progress.credential is None:
@@ -63,13 +62,16 @@ def resume(run: Run, change: NewKey, record: KeyRecord) -> None:
     receipt = old_receipt._replace(missing_destination_ids=progress.missing_destination_ids)
     run.journal.transition(change.handle, Keyring.note_delivery, receipt)
 
-    # The interrupted run may have written files that nobody has committed yet.
+    _note_files_of_interrupted_run(run, change, record)
+    if progress.credential:
+        Delivery(run, change, progress.credential, something_was_stored=True).complete()
+
+
+def _note_files_of_interrupted_run(run: Run, change: NewKey, record: KeyRecord) -> None:
+    """Note that a key's secret files need a commit, which an interrupted run may not have made."""
     context = run.contexts.for_handle(change.handle)
     for destination in run.contexts.effective_destinations(record.destinations):
         _note_file_to_commit(run, destination, context)
-
-    if progress.credential:
-        Delivery(run, change, progress.credential, something_was_stored=True).complete()
 
 
 def delete_undelivered_key(run: Run, handle: str, key_id: str) -> str:
@@ -178,13 +180,8 @@ class Delivery:
     def _write(self, destination: Destination) -> None:
         """Write the new key's secret to one file or store, and record the success or the failure.
 
-        A write that succeeds returns a marker: a hash, version or time by which to recognize the
-        write later. A file is then also published through Git, which may leave a pull request or
-        commit to merge. Both facts are recorded.
-
-        If the write fails and the secret is surely stored nowhere, delete the new key and raise.
-        After any other failure, keep the error. The write may still have worked with only its reply
-        lost, so check for that, and if so record it even without a marker.
+        A write returns a marker, such as a version, by which to recognize it later. A file is also
+        published through Git, which may leave a pull request to merge.
         """
         context = self._context_for_write(destination)
         write_marker = None
@@ -203,6 +200,7 @@ class Delivery:
             if self._surely_reached_nobody(error):
                 raise KeyctlError(self._delete_new_key_and_explain(error)) from None
             self._remember_failed_write(destination, error)
+            # The write may have worked, with only its reply lost.
             has_arrived = self._arrived_despite_error(destination, error)
 
         if has_arrived:
@@ -269,8 +267,7 @@ class Delivery:
         self._something_was_stored = True
         _note_file_to_commit(self._run, destination, context)
 
-        # The receipt is the state's record of this delivery. It keeps facts about a write under the
-        # destination's label, and lists the destinations that are still missing by ID.
+        # The receipt is the state's record of this delivery.
         receipt = self._receipt.with_write_marker(destination.label, write_marker)
         with suppress(KeyctlError):  # The write counts even if its location cannot be found out.
             location = destination.current_location(context)
@@ -280,7 +277,6 @@ class Delivery:
         receipt = receipt._replace(
             missing_destination_ids=still_missing, pending_merge=pending_merge
         )
-        # Put the updated receipt into the state.
         self._run.journal.transition(self._handle, Keyring.note_delivery, receipt)
 
     def _describe_incomplete_delivery(self) -> str:

@@ -59,24 +59,18 @@ def _import_move_or_update(
 ) -> ResumableWork:
     """Bring an existing API key from `before` to `after`, by an import, a rename or an update.
 
-    First the manifest entry's record is prepared. A rename moves the record to the entry's new
-    name. An import may bring a key into an entry that already has a different key, which is then
-    recorded as replaced. A plain update needs neither. Then the key itself is updated.
-
-    One edit may have to wait. Say the user raises the grace period of replaced keys from 1 day to
-    7. The state must say 1 day until each replaced key has its later expiry, or a run that failed
-    halfway would look finished.
+    First the key is recorded under the right manifest entry. Then the key itself is updated.
     """
     if isinstance(change, Move):
         after = _rename(run, change, after)
     else:
-        # This does nothing in a plain update, where the entry already has the key `after.id`.
+        # If an import brings this key into an entry that has another, record that one as replaced.
         _demote_other_current_key(run, change.handle, incoming_key_id=after.id)
 
     if before.id not in run.live.keys:
         return  # The key was deleted outside keyctl, so there is nothing to update.
 
-    # Keep the previous grace period on record while replaced keys still await a later expiry.
+    # A longer grace period for replaced keys is saved only once they all have their later expiry.
     target = extension.with_rotation_settings_safe_to_save(run, change.handle, after)
     yield from _update_settings_and_endpoints(run, change, before=before, after=target)
 

@@ -37,9 +37,13 @@ def extend(run: Run, change: ExtendOld) -> None:
     if extended != live_key.settings:
         run.cloud.update_key(key_id, live_key.settings, extended)
 
-    # Update the state with the key's settings, and with the manifest's grace period (overlap).
-    manifest_entry = change.declared
     run.journal.transition(change.handle, Keyring.update_old_key, key_id, extended)
+    _record_longer_overlap(run, change, key_id)
+
+
+def _record_longer_overlap(run: Run, change: ExtendOld, key_id: str) -> None:
+    """Record that a replaced key now has the longer grace period (overlap) from the manifest."""
+    manifest_entry = change.declared
     run.journal.transition(change.handle, Keyring.extend_overlap, key_id, manifest_entry)
     if not _has_pending_extension(run, change.handle):  # This was the last key to extend.
         _record_rotation_settings(run, change.handle, manifest_entry)
