@@ -44,8 +44,12 @@ def upgrade_pipeline(repository: UserRepository, manifest: Manifest, source: Sou
         )
 
     _write_files_and_renew_schema(repository, new_texts)
+    return [*messages, *_advice_after_upgrade(repository, layout)]
+
+
+def _advice_after_upgrade(repository: UserRepository, layout: Layout) -> list[str]:
+    """Return the lines that end the report of an upgrade, and say what the user can do next."""
     return [
-        *messages,
         f"keyctl compared your files with a new pipeline for the branch {layout.branch}, so your "
         "own edits count as differences too. To compare with another branch, pass --branch.",
         "To get a file as this version of keyctl writes it, delete the file and run `keyctl init`.",
@@ -132,8 +136,7 @@ def _upgrade_other_workflow(
     if new_text is None:  # The workflow pins no version.
         return leave_alone
 
-    # The workflow may be a renamed copy of a file that `keyctl init` generated, and which is now
-    # missing. If so, the report compares the two.
+    # If the workflow is a renamed copy of a generated file, the report compares the two.
     generated_text = _find_generated_original(name, old_text, missing_texts, layout=layout)
     messages = _describe_upgrade(
         name, old_text=old_text, new_text=new_text, generated_text=generated_text, layout=layout

@@ -46,21 +46,18 @@ def describe_keys_made_with(leak: Target, cloud: Cloud, environment: Environment
 def _find_suspects(leak: Target, cloud: Cloud, manifest: Manifest) -> _Suspects:
     """Find the API keys that a thief may have made with the leaked keys (`leak.keys`).
 
-    The organization's activity log shows who created which key, but it may be incomplete. So if a
-    leaked key was able to make keys, keyctl also suspects every newer key that it does not manage.
-    It lists the keys again for that, since the thief may have made one moments ago.
+    The activity log shows who created which key, but it may be incomplete. So if a leaked key was
+    able to make keys, every newer key that keyctl does not manage is a suspect too.
     """
     activity_log = cloud.key_events(since=_first_creation_time(leak.keys))  # None if unreadable.
     events = activity_log or []
-    ids_of_leaked_keys = leak.key_uuids
-    logged_creations = _creations_by(ids_of_leaked_keys, events, manifest, leak.prior.state)
+    logged_creations = _creations_by(leak.key_uuids, events, manifest, leak.prior.state)
 
     newer_keys = []
     listing_failed = False
     if logged_creations or _could_make_keys(leak, events):
         try:
-            refreshed_organization = _with_newly_listed_keys(leak.live, leak.prior.state, cloud)
-            leak = leak._replace(live=refreshed_organization)  # The leaked keys stay the same.
+            leak = leak._replace(live=_with_newly_listed_keys(leak.live, leak.prior.state, cloud))
         except ApiError:
             listing_failed = True
         trusted_key_id = cloud.running_key_id.result()  # keyctl itself is logged in with this key.

@@ -108,10 +108,8 @@ def _describe_keys_left_behind(workspace: Workspace, key_ids: Mapping[str, str])
 def _git_has_state_to_restore(workspace: Workspace, live: LiveOrganization) -> bool:
     """Return whether Git's history has a copy of the lost state that the user should restore.
 
-    The state is keyctl's record of its keys. Say it is gone, but an old commit has a copy that
-    lists key A. If the user has since edited the manifest to import A, they are starting again on
-    purpose, and need no copy. Otherwise the copy is worth restoring as long as A exists, because a
-    new, empty state would not manage A.
+    The state is keyctl's record of its keys. An old copy is worth restoring as long as one of its
+    keys exists, because a new, empty state would not manage that key.
     """
     copy_in_git = _find_state_in_git(workspace)
     if copy_in_git is None:
@@ -122,27 +120,22 @@ def _git_has_state_to_restore(workspace: Workspace, live: LiveOrganization) -> b
         return False  # A state that cannot be read is not worth restoring.
 
     earlier_keys = earlier_state.current_keys().values()
-    user_is_starting_again = _imports_key_that_keyctl_created(workspace.manifest, earlier_keys)
-    if user_is_starting_again:
-        return False
+    if _imports_key_that_keyctl_created(workspace.manifest, earlier_keys):
+        return False  # The user knows of the loss, and is starting again on purpose.
     return any(key.id in live.keys for key in earlier_keys)
 
 
 def _imports_key_that_keyctl_created(manifest: Manifest, lost_records: Iterable[KeyRecord]) -> bool:
     """Return whether the manifest asks to import a key that keyctl itself once created.
 
-    Say keyctl created key A, and then its state file was lost. `lost_records` come from an old copy
-    of that file in Git's history. If the manifest now has an `importId` for A, its author must have
-    noticed the loss, because A needed no import before.
-
-    A key that was made outside keyctl does not count, since its `importId` may date from before the
-    loss.
+    `lost_records` come from an old copy of a lost state file. A key that keyctl created needed no
+    import before the loss, so an `importId` for it shows that the user has noticed the loss.
     """
     ids_to_import = {key.import_id for key in manifest.keys.values()}
     for record in lost_records:
-        # keyctl marks each key that it imports, in `receipt`. It created every unmarked key itself.
-        is_marked_as_imported = record.receipt is not None and record.receipt.imported
-        if not is_marked_as_imported and record.id in ids_to_import:
+        # If the key was imported before, its `importId` may be older than the loss.
+        was_imported = record.receipt is not None and record.receipt.imported
+        if not was_imported and record.id in ids_to_import:
             return True
     return False
 

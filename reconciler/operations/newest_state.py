@@ -53,13 +53,7 @@ def _read_team_state_if_newer(
 ) -> State | None:
     """Return the state in the team's Git repository if it is newer than a fork's, or else None.
 
-    Each save of the state raises its serial number, so a higher serial is newer. But say that since
-    the fork, the team has saved once and the fork twice. The fork has the higher serial, and still
-    lacks the team's save. So the team's state also counts as newer if it has commits that the fork
-    lacks.
-
-    That second test needs `is_remote_certain`. If keyctl has only guessed that `team_remote` is the
-    team's, the extra commits could be anyone's.
+    `is_remote_certain` is False if keyctl has only guessed that `team_remote` is the team's.
     """
     from reconciler.state.git import GitStore
     from reconciler.system.remote import PATIENCE as REMOTE_TIMEOUT
@@ -74,9 +68,11 @@ def _read_team_state_if_newer(
     team_state = document.decode(team_store.read(), backend)
     workspace.require_same_organization(team_state, backend)
 
-    if team_state.serial > fork_state.serial:
+    if team_state.serial > fork_state.serial:  # Each save raises the serial number.
         return team_state
 
+    # A fork that has saved more often than the team can still lack one of the team's saves.
+    # But on a guessed remote, the commits that the fork lacks could be anyone's.
     if is_remote_certain and team_store.has_commits_missing_from(fork_store):
         return team_state
     return None

@@ -187,20 +187,43 @@ def confirm_imports_and_name_clashes(
 ) -> LiveOrganization:
     """Double-check the keys that would make keyctl refuse to import or to create a key.
 
-    `live` comes from the API's list of keys, which can be stale. So read each such key by its ID,
-    and return `live` updated with the results.
+    `live` comes from the API's list of keys, which can be stale. Return it with any corrections.
     """
     keys_to_add = [key for key in desired_keys if not _has_live_key(key, state, live.keys)]
     managed_ids = state.handles_by_key_id()
+    live = _confirm_unlisted_imports(cloud, live, keys_to_add, managed_ids=managed_ids)
+    return _confirm_name_clashes(cloud, live, keys_to_add, managed_ids=managed_ids)
 
-    # An import fails if its key does not exist. Check the keys that the list lacks.
+
+def _confirm_unlisted_imports(
+    cloud: Cloud,
+    live: LiveOrganization,
+    keys_to_add: list[DesiredKey],
+    *,
+    managed_ids: Collection[str],
+) -> LiveOrganization:
+    """Read by ID each key to import that the API's list lacks, and return `live` updated.
+
+    An import fails if its key does not exist, but the list may only be stale.
+    """
     import_ids = [key.import_id for key in keys_to_add if key.import_id]
     unlisted_ids = [
         key_id for key_id in import_ids if key_id not in live.keys and key_id not in managed_ids
     ]
-    live = _with_direct_reads(cloud, live, _read_keys(cloud, unlisted_ids))
+    return _with_direct_reads(cloud, live, _read_keys(cloud, unlisted_ids))
 
-    # A create fails if an unmanaged key has the same name. Check that such a key still exists.
+
+def _confirm_name_clashes(
+    cloud: Cloud,
+    live: LiveOrganization,
+    keys_to_add: list[DesiredKey],
+    *,
+    managed_ids: Collection[str],
+) -> LiveOrganization:
+    """Check that a listed key with a new key's name still exists, and return `live` updated.
+
+    keyctl refuses to create a key if an unmanaged key has the same name.
+    """
     new_names = {key.name for key in keys_to_add if not key.import_id}
     clashing_ids = [
         key.id

@@ -83,9 +83,7 @@ def compare_with_team(environment: Environment) -> Comparison:
     if environment.pipeline:
         return Comparison()  # keyctl's own CI jobs update their checkout before this point.
     if not environment.backend:
-        # The danger is an old manifest with a newer, shared state (in S3 or on a Git branch). Here
-        # the state is a local file.
-        return Comparison()
+        return Comparison()  # The state is a local file, and only a shared state is a danger.
     git = environment.git
     remote_name = "the remote"  # For the message below, in case reading `git.remote` fails.
     try:
@@ -182,9 +180,6 @@ def _compare_with_branch(
 ) -> Comparison | None:
     """Describe how the manifest at `path` is behind a remote branch, or return None if it is not.
 
-    Being behind always gives a warning. For some branches, it also blocks an apply that nobody has
-    reviewed. For others it must not: a CI job may be applying an older tag on purpose, for example.
-
     `tip` is the branch's latest commit.
     """
     remote.download_history(git, branch=branch.name, commit=tip)
@@ -197,10 +192,10 @@ def _compare_with_branch(
     message = _describe_outdated_manifest(
         environment.file, remote_name=git.remote, branch=branch, remedy=how_to_catch_up
     )
-    must_block_apply = branch.is_binding
-    if must_block_apply:
-        return Comparison(is_outdated=True, message=message)  # This flag blocks the apply.
-    return Comparison(message=message)  # This only warns.
+    if branch.is_binding:
+        return Comparison(is_outdated=True, message=message)  # This blocks an unreviewed apply.
+    # Only warn, because a CI job may be applying an older tag on purpose, for example.
+    return Comparison(message=message)
 
 
 def _remedy_if_behind(
@@ -208,19 +203,14 @@ def _remedy_if_behind(
 ) -> str | None:
     """Tell the user how to get the newer manifest on `team_branch`, or return None if it has none.
 
-    A pull is usually enough. But say the user's own branch added a role and was squash-merged, and
-    the team then removed that role. Git does not link a squashed commit to the user's branch, so a
-    pull would treat the role as the user's new edit, and keep it. That user must switch branches.
-    Lastly, the file may be up to date while the copy in memory is not.
-
     `path` is the manifest's path in the repository, and `tip` is the team's latest commit.
     """
     age = file_history.age_of_file(git, path, other_commit=tip)
     if age is Age.BEHIND:
         return f"Pull first: `{_pull_command(git, team_branch)}`."
 
-    was_squashed_and_then_changed = age is Age.SUPERSEDED
-    if was_squashed_and_then_changed:
+    if age is Age.SUPERSEDED:
+        # The user's branch was squash-merged, so a pull would treat its old edits as new ones.
         return (
             "This branch was merged already, and a pull would keep edits that your team has "
             f"changed since. Switch to {team_branch}, and pull there."

@@ -89,13 +89,12 @@ class _WorkflowSecrets:
         """
         settings = destination.settings()
         if "environment" in settings:
-            # The job's environment has a distinctive name, such as `clickhouse-prod`.
-            job_environment = self._names.environment
+            # A name such as `clickhouse-prod` is distinctive, so the repository is not compared.
             secret_environment: str = settings["environment"]
-            return secret_environment.casefold() == job_environment
+            return secret_environment.casefold() == self._names.environment  # Both are lower case.
 
-        job_repository_url = self._remote_address  # In lower case, ending in /owner/name.
-        return job_repository_url.endswith(f"/{settings['repository']}".casefold())
+        # The address of the job's repository is in lower case already, and ends in /owner/name.
+        return self._remote_address.endswith(f"/{settings['repository']}".casefold())
 
     @cached_property
     def _names(self) -> PipelineNames:
@@ -153,12 +152,9 @@ def find_own_keys(workspace: Workspace, plan: Plan) -> list[OwnKey]:
 def _own_keys_in_plan_job(workspace: Workspace, plan: Plan, job_keys: _JobKeys) -> list[OwnKey]:
     """Guess which API keys keyctl's two CI jobs log in with, as seen from a pull request.
 
-    This run is the plan job, which previews a pull request with a read-only key. After the merge,
-    the apply job will run with an admin key. keyctl wants to warn if the plan would lock out either
-    job.
-
-    `job_keys` has a first guess for each job, as a set of possible key IDs. This adds one more clue
-    to each guess.
+    This run is the plan job, which previews the pull request with a read-only key. After the merge,
+    the apply job will run with an admin key. `job_keys` has the IDs that each job's key may have,
+    and this function adds more.
     """
     # Assume that the next apply will use the same key as the last one.
     last_apply_ids = plan_reads.last_applying_key_ids(plan.stored_state)
@@ -195,18 +191,16 @@ def _running_key(plan: Plan) -> OwnKey:
 def _key_of_last_apply(plan: Plan, apply_job_key: OwnKey) -> OwnKey:
     """Describe the API key that keyctl logged in with during the last apply.
 
-    keyctl uses this to warn if a plan would lock out whoever ran that apply. Say the last apply ran
-    with key A, and the plan rotates A. That is harmless if the new key is written to the secrets of
-    CI's apply job, provided that this job ran the last apply. keyctl assumes that it did, and so
-    copies from `apply_job_key` which manifest entries write to those secrets.
+    keyctl uses this to warn if a plan would lock out whoever ran that apply.
     """
     description = "the key that the last apply ran with"
     key_ids = plan_reads.last_applying_key_ids(plan.stored_state)  # One ID, or none if unknown.
     if not key_ids:
         return OwnKey(description, key_ids)  # This matches no key, so it causes no warning.
 
-    entries_writing_job_secrets = apply_job_key.delivering_handles
-    return OwnKey(description, key_ids, delivering_handles=entries_writing_job_secrets)
+    # Assume that CI's apply job ran that apply. A rotation then does not lock the job out, provided
+    # that the key's manifest entry delivers the new key to the job's secrets.
+    return OwnKey(description, key_ids, delivering_handles=apply_job_key.delivering_handles)
 
 
 def _add_possible_ids(own_key: OwnKey, key_ids: frozenset[str]) -> OwnKey:

@@ -108,26 +108,18 @@ def _draft_changes(
 def _adapt_manifest_to_run(
     workspace: Workspace, *, state: State, live: LiveOrganization, options: PlanOptions
 ) -> tuple[Manifest, PlanOptions]:
-    """Return the manifest and options to plan from, edited in memory if this run needs that.
-
-    Two kinds of run need an edit. One is the emergency replacement of a single leaked key. Nobody
-    reviews that run, so it must use the settings that the key was last given, and ignore later
-    edits of the manifest.
-
-    The other is `keyctl rotate`. Say the replacement of a leaked key was interrupted, and someone
-    then removed that key from the manifest. `rotate` must finish the replacement, but creates only
-    keys that the manifest lists. So the key's block of YAML is put back.
-    """
+    """Return the manifest and options to plan from, edited in memory if this run needs that."""
     manifest = _manifest_for_environment(workspace, state=state, live=live, options=options)
     file = str(workspace.file)
 
-    is_emergency_replacement = options.kind.reissues_as_last_applied
-    if is_emergency_replacement:
+    if options.kind.reissues_as_last_applied:
+        # Nobody reviews the emergency replacement of a leaked key, so ignore any pending edits.
         manifest, options = reissue.prepare_reissue(
             manifest=manifest, file=file, state=state, live=live, options=options
         )
 
     if options.kind.is_rotate_command:
+        # Finish an interrupted replacement even if its key has since left the manifest.
         manifest = reissue.with_blocks_for_unfinished_replaces(
             manifest=manifest, file=file, state=state, live=live
         )

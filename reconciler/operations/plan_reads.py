@@ -48,9 +48,8 @@ class PlanReads:
     def read_for_draft(self, options: PlanOptions) -> DraftFacts:
         """Read from the API what keyctl needs to decide which keys to change (a draft plan).
 
-        The result's `live` has the organization's keys, roles and Query API endpoints, and is built
-        up step by step. The options are returned too, with each key ID that the user gave to
-        `--replace` turned into that key's name in the manifest (its handle).
+        The options are returned too, with each key ID in `--replace` turned into that key's name in
+        the manifest (its handle).
         """
         # Start the other reads in the background, and list the keys meanwhile.
         self._prefetch_quota_and_running_key(options)
@@ -59,14 +58,11 @@ class PlanReads:
 
         resolved_options = self._with_ids_turned_into_handles(options, live)
         if resolved_options != options:
-            # Which endpoints to read depends on the keys' names. Some were only IDs until now, so
-            # start that read again.
+            # Start again, because the handles decide which Query API endpoints to read.
             endpoint_read = self._prefetch_endpoints(resolved_options)
 
         live = self._correct_stale_key_list(live, resolved_options)
         if resolved_options.kind.is_rotate_command:
-            # Stop if keyctl's record of its keys is missing. A scheduled run would otherwise find
-            # nothing to rotate, and report success.
             organization.refuse_lost_state(self._workspace, self._state, live)
 
         live = live._replace(endpoints=endpoint_read.result())
@@ -93,8 +89,7 @@ class PlanReads:
 
         The slow reads are started first, so that they run in the background at the same time.
         """
-        # The running key is the key that keyctl authenticates with. Before it changes an existing
-        # key, keyctl must identify the running key, so that it does not lock itself out.
+        # keyctl must know which key it is running with, so that it does not lock itself out.
         needs_running_key = self._must_still_identify_running_key(draft)
         if needs_running_key:
             self._prefetch_running_key(draft.options)
@@ -104,8 +99,7 @@ class PlanReads:
 
         live = draft.live
         if _needs_all_endpoints(draft):
-            # The plan replaces or deletes a key, so keyctl must know which Query API endpoints
-            # grant access to that key.
+            # Any Query API endpoint may grant access to a key that the plan replaces or deletes.
             live = self._with_all_endpoints(live, draft.options)
         if needs_running_key:
             live = self._with_running_key(live, draft.options)

@@ -46,11 +46,7 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
     """Disable a leaked key, report the outcome, and return advice on what the user should do next.
 
     `identifier` is the key's name in the manifest (its handle), its Key ID, its secret or its UUID.
-
-    Three things can go wrong, and each is shown as an error. The API may fail to disable a key.
-    keyctl's state may be outdated, so that a key from a later rotation still works. Or keyctl may
-    fail to save a note that keeps later applies from enabling the key again. The returned advice
-    then begins with how to deal with the error.
+    If a step fails, the advice begins with how to deal with that failure.
     """
     mask_if_secret(identifier)
     _warn_about_manifest_errors(workspace.manifest, dialogue)
@@ -70,12 +66,7 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
     will_stay_disabled = _prevent_reenabling(target, workspace, dialogue)
     other_steps_succeeded = will_stay_disabled and not later_key_was_missed
 
-    for line in _describe_owner_and_destinations(target, workspace):
-        dialogue.report(line)
-    # The search for keys that were made with the leaked key is slow, so it comes last.
-    # A user who presses Ctrl-C during the search has then seen any errors already.
-    for line in describe_keys_made_with(target, cloud, workspace.environment):
-        dialogue.report(line)
+    _report_reach_of_leak(target, workspace, cloud, dialogue=dialogue)
 
     next_step = _advise_on_next_step(target, workspace)
     return _conclude_revocation(
@@ -84,6 +75,20 @@ def revoke(workspace: Workspace, identifier: str, dialogue: Dialogue) -> str:
         keys_not_disabled=keys_not_disabled,
         other_steps_succeeded=other_steps_succeeded,
     )
+
+
+def _report_reach_of_leak(
+    target: Target, workspace: Workspace, cloud: Cloud, *, dialogue: Dialogue
+) -> None:
+    """Report who owns a leaked key, where it was delivered, and which keys it may have made.
+
+    The search for those keys is slow, so it comes last. A user who presses Ctrl-C during the search
+    has then seen any errors already.
+    """
+    for line in _describe_owner_and_destinations(target, workspace):
+        dialogue.report(line)
+    for line in describe_keys_made_with(target, cloud, workspace.environment):
+        dialogue.report(line)
 
 
 def _advise_on_next_step(target: Target, workspace: Workspace) -> str:

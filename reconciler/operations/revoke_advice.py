@@ -32,8 +32,8 @@ def describe_next_step(target: Target, workspace: Workspace) -> str:
 def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
     """Tell the user how to get a new credential after their only working key was revoked.
 
-    The new key gets its settings from the manifest. So the user must first fix a manifest that is
-    invalid or outdated: an outdated one could give the new key a role that the team has removed.
+    The new key gets its settings from the manifest, so the user must first fix a manifest that is
+    invalid or outdated.
     """
     revoke_again = (
         f"Then revoke {target.handle} again, and keyctl will tell you how to get a new credential."
@@ -44,9 +44,13 @@ def _next_step_for_new_credential(target: Target, workspace: Workspace) -> str:
         )
 
     pull_first = outdated_manifest.advice_to_pull_first(workspace.environment)
-    if pull_first:
+    if pull_first:  # An outdated manifest could bring back a role that the team has removed.
         return f"{pull_first} {revoke_again}"
+    return _how_to_replace_revoked_key(target, workspace)
 
+
+def _how_to_replace_revoked_key(target: Target, workspace: Workspace) -> str:
+    """Tell the user what to run to get a new key in place of the revoked one."""
     handle = workspace.manifest.declared_handle(target.handle)
     current_key = target.record
     if current_key is None:  # There is no key to replace, so a plain rotation creates one.
@@ -89,11 +93,8 @@ def _is_secrets_folder_unknown(target: Target, workspace: Workspace) -> bool:
 def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace) -> str:
     """Return the advice to print after "Next:", once `keyctl revoke` has disabled an old key.
 
-    Say a rotation set out to replace key A with key B, and A has now been disabled. Applications
-    that still use A are locked out, and the cure depends on how far B got. B's secret may be
-    waiting for a merge. Or an interrupted run may have left A in the secret store (destination)
-    that the applications read. Or B was stored, but some applications have not switched to it. If
-    nobody uses A, there is nothing to do.
+    An old key is one that a rotation set out to replace. Applications that still use it are now
+    locked out, and the cure depends on how far the new key has got.
     """
     keyring = target.keyring  # The current key and the old keys.
     if keyring.current and keyring.current.pending_merge:
@@ -103,8 +104,7 @@ def _next_step_for_old_key(old_key: OldKey, target: Target, workspace: Workspace
             "key, so they are locked out until that merge."
         )
 
-    store_may_still_serve_old_key = old_key.phase is Phase.STANDBY
-    if store_may_still_serve_old_key:
+    if old_key.phase is Phase.STANDBY:  # An interrupted run may have left this key in place.
         return (
             "a destination may still hold this key, so its users are now locked out. To deliver a "
             f"new key, {workspace.advisor.how_to(Rotate(target.handle))}."

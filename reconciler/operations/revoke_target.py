@@ -135,16 +135,14 @@ def refuse_unusable_target(target: Target, workspace: Workspace, cloud: Cloud) -
 def _login_keys_to_be_disabled(target: Target, workspace: Workspace, cloud: Cloud) -> list[LiveKey]:
     """Return those of the keys to disable (`target.keys`) that keyctl may itself be logged in with.
 
-    If the API does not name keyctl's login key, keyctl guesses it from the listed keys. Say the
-    real login key is too new to be listed. The guess can then fall on another key, and needlessly
-    block its revocation. So before it reports a match, keyctl fetches the unlisted keys and guesses
-    again. Without a match it saves those requests, since the keys to disable are all listed
-    already.
+    If the API does not name keyctl's login key, keyctl guesses it from the listed keys.
     """
     possible_login_ids = organization.running_key_ids(workspace, cloud, target.live)
     if not any(key.id in possible_login_ids for key in target.keys):
-        return []
+        return []  # The keys to disable are all listed, so fetching more keys would add no match.
 
+    # The match may be a wrong guess, if the real login key is too new to be listed. So that it does
+    # not block the revocation needlessly, fetch the unlisted keys and guess again.
     complete_list = _with_unlisted_keys(cloud, target.live, target.prior.state)
     possible_login_ids = organization.running_key_ids(workspace, cloud, complete_list)
     return [key for key in target.keys if key.id in possible_login_ids]

@@ -8,6 +8,7 @@ from reconciler.core.reporting import Reporter
 from reconciler.core.text import sanitize
 from reconciler.destinations import DeliveryContexts
 from reconciler.destinations.encrypted import EncryptedFile
+from reconciler.model.credential import StoredValues
 from reconciler.model.destination import (
     DeliveryContext,
     Destination,
@@ -143,8 +144,7 @@ def _check_stored_secret(
         if isinstance(destination, ReadableSecret):
             destination.check_location(delivery.context, record.delivered_location(destination))
         stored_values = destination.read_back(delivery.context)
-    except WrongLocation as error:
-        # This run is set up for another region, account or namespace than the secret went to.
+    except WrongLocation as error:  # Such as another region or account.
         message = (
             "this run looks for the key's secret in a different place from where keyctl delivered "
             "it"
@@ -160,9 +160,18 @@ def _check_stored_secret(
         severity = "" if isinstance(error, Unreadable) else "warning: "
         reporter.note(f"{severity}{delivery.handle}: the stored secret was not checked: {error}")
         return None
+    return _alarm_unless_values_match(stored_values, delivery, live)
 
-    # Recognize the key's credential by the hashes that keyctl recorded at delivery (in the
-    # receipt). If there are none, go by the end of the Key ID, which the API shows.
+
+def _alarm_unless_values_match(
+    stored_values: StoredValues | None, delivery: _Delivery, live: LiveOrganization
+) -> Alarm | None:
+    """Return an alarm unless the values read from a secret store are the key's credential.
+
+    keyctl recognizes the credential by the hashes that it recorded at delivery (in the receipt). If
+    there are none, it goes by the end of the Key ID, which the API shows.
+    """
+    record = delivery.record
     live_key = live.keys.get(record.id)
     key_id_suffix = live_key.suffix if live_key else None
     if stored_values and stored_values.matches_key(record.id, record.receipt, key_id_suffix):

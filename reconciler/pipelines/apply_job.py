@@ -68,9 +68,7 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
     """Carry out an apply or a rotation in a CI job, and report what it did.
 
     The job may push files to Git, such as encrypted secrets. If the main branch refuses the push,
-    the files go to a side branch, and the report asks a person to merge that branch. If keyctl's
-    state is a file in Git too, that request is left to `push_state_file`, which runs after this
-    function and makes the job's last push.
+    the files go to a side branch, and the report asks a person to merge that branch.
     """
     # This is None unless the team keeps keyctl's state in a file that is committed to Git.
     state_file = workspace.environment.committed_state_file()
@@ -82,7 +80,7 @@ def apply(workspace: Workspace, repository: Repository, request: ApplyRequest) -
     report = _combine_reports(reports_of_runs)
 
     if state_file:
-        return report
+        return report  # `push_state_file` makes the last push later, and asks for any merge.
     if repository.pending_merge_url:
         plans = [part.plan for part in reports_of_runs if part.plan]
         return _with_request_to_merge(report, plans, repository.pending_merge_url)

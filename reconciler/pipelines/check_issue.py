@@ -65,13 +65,14 @@ def _update_open_issue(
     open_hashes = _hashes_of_open_problems(report, announced_hashes)
     comments = _comments_to_post(report, announced_hashes)
 
+    # A new problem counts as announced only once its comment has been posted.
     unposted_hashes = {problem_hash for comment in comments for problem_hash in comment.hashes}
     try:
         for comment in comments:
             project.comment_on_check_issue(issue, comment.page.render(_ISSUE_ROOM))
             unposted_hashes -= comment.hashes
     finally:
-        # Leave out the problems whose comment GitHub refused, so that the next check tries again.
+        # Save the progress even if GitHub refused a comment. The next check posts the rest.
         body = _render_body(page, announced_hashes=open_hashes - unposted_hashes)
         if body != issue.body:
             project.edit_check_issue(issue, body)

@@ -161,10 +161,10 @@ def _read_handles_to_rotate(names: PipelineNames) -> str:
 
 def _build_apply_request(job_name: str, handles_to_rotate: str) -> ApplyRequest:
     """Decide which changes the GitLab job `rotate`, `apply` or `replace` should make."""
-    # Through CI variables, the user may consent to bringing back revoked keys, and to running
-    # commands from the manifest.
+    # The user lists, by name, any revoked keys that the job may enable again.
+    keys_to_reenable = _ci_variable("KEYCTL_ALLOW_REENABLE").split()
     flags = ApplyFlags(
-        allow_reenable=_ci_variable("KEYCTL_ALLOW_REENABLE").split(),
+        allow_reenable=keys_to_reenable,
         allow_command=_may_run_manifest_commands(),
     )
     if job_name == "rotate":
@@ -174,7 +174,7 @@ def _build_apply_request(job_name: str, handles_to_rotate: str) -> ApplyRequest:
         saved_plan = read_plan(_SAVED_PLAN_FILE)
         return ApplyRequest(PlanOptions(), flags, reviewed=saved_plan.reviewed)
 
-    # The job is `replace`, which replaces one leaked key and changes nothing else.
+    # The only remaining job is `replace`, which replaces one leaked key and changes nothing else.
     leaked_key = _require_leaked_key("KEYCTL_REPLACE")
     return ApplyRequest(apply_job.options_to_replace_only(leaked_key), flags)
 

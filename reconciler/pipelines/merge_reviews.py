@@ -21,24 +21,20 @@ def hold_unreviewed(
 
     A change counts as reviewed if keyctl's comment on a merged pull request listed it, or if a
     person entered its hash (digest) when starting the job.
-
-    GitHub may list a pull request only some seconds after its merge. So while changes seem
-    unreviewed, keyctl waits and asks again. But a plan that deletes a revoked key is urgent: keyctl
-    then asks GitHub without waiting, and carries on even if the request fails.
     """
     deletes_revoked_key = any(change.reason is Reason.REVOKED for change in plan.changes)
-    if deletes_revoked_key:
+    if deletes_revoked_key:  # This is urgent, so do not wait for GitHub.
         return _hold_unreviewed_despite_github_errors(
             plan, project=project, merges=merges, manual_digests=manual_digests
         )
 
+    # GitHub may list a pull request only some seconds after its merge, so wait and ask again.
     while True:
         reviewed_digests = _fetch_newly_reviewed_digests(plan, project, merges)
         reviewed_plan = approvals.hold_unapproved(
             plan, reviewed_digests, manual_digests, advice=_advice_to_rerun(merges)
         )
-        left_out_before, left_out_now = plan.holds, reviewed_plan.holds
-        is_all_reviewed = left_out_now == left_out_before
+        is_all_reviewed = reviewed_plan.holds == plan.holds  # Nothing more was left out.
         if is_all_reviewed or not merges.wait_for_another_pull_request():
             return reviewed_plan
 
@@ -48,15 +44,13 @@ def _hold_unreviewed_despite_github_errors(
 ) -> Plan:
     """Return the plan with its unreviewed changes left out ("held"), even if GitHub is failing.
 
-    The plan deletes a revoked key, which must not wait for an outage to end. So if keyctl cannot
-    read which changes the newly merged pull requests covered, it goes on as if they covered none.
-    Approvals that earlier runs saved still count, and so do `manual_digests`, the hashes of changes
-    that a person entered when starting the job.
+    The plan deletes a revoked key, which must not wait for an outage to end. `manual_digests` are
+    the hashes of changes that a person approved when starting the job.
     """
     try:
         reviewed_digests = _fetch_newly_reviewed_digests(plan, project, merges)
     except KeyctlError as error:
-        reviewed_digests = {}
+        reviewed_digests = {}  # Approvals that earlier runs saved still count.
         advice = f"keyctl could not read the latest reviews, so a re-run may help: {error}"
     else:
         advice = _advice_to_rerun(merges)  # Empty unless a pull request seems to be missing.

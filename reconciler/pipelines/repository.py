@@ -57,7 +57,10 @@ def git_settings_for_token(server_url: str, user: str, token: Secret) -> Setting
 
 
 class Repository:
-    """A CI job's Git checkout, which commits and pushes what a run writes."""
+    """A CI job's Git checkout, which commits and pushes what a run writes.
+
+    If the main branch refuses a push, the files go to a side branch, the rescue branch.
+    """
 
     def __init__(
         self,
@@ -69,8 +72,7 @@ class Repository:
     ) -> None:
         """Use the checkout in the current folder, with `branch` as the main branch to push to.
 
-        If the main branch refuses a push, the files go to a side branch, the rescue branch.
-        `propose_merge` is then called, and returns the link at which a person can merge it.
+        `propose_merge` returns a link for merging the rescue branch, which takes refused pushes.
         """
         self.branch = branch
         self.git_settings: Settings = git_settings  # Git configuration, such as the job's token.
