@@ -32,9 +32,8 @@ class PlannedImport(NamedTuple):
 def find_moves(desired: Mapping[str, DesiredKey], state: State) -> PendingMoves:
     """Find the keys to rename in this run, and report the renames that cannot be made.
 
-    A key's handle is its name in the manifest and the state. To rename a key, the user writes its
-    old handle in `movedFrom`. If only the new handle has a key, an earlier run has made the rename,
-    and nothing is reported.
+    To rename a key, the user writes its old name (its handle) in `movedFrom`. If only the new
+    handle has a key, an earlier run has made the rename.
     """
     old_handles = {}
     diagnostics = []
@@ -50,18 +49,26 @@ def find_moves(desired: Mapping[str, DesiredKey], state: State) -> PendingMoves:
         elif has_key_to_move:
             diagnostics.append(_refuse_move_to_taken_handle(key, old_handle))
         elif _has_other_keys_in_use(state, old_handle):
-            # The old handle has no current key, but has others, such as a key that was replaced.
-            # Without a rename, those would be deleted while someone may rely on them.
+            # Without a rename, those keys would be deleted while someone may rely on them.
             diagnostics.append(_refuse_move_without_current_key(key, old_handle))
         elif not new_handle_is_taken:
-            # Neither handle is in the state, so the old handle may be misspelled.
-            hint = did_you_mean(old_handle, state.current_keys().keys() - desired.keys())
-            message = (
-                f"{new_handle}: `movedFrom` names {old_handle}, but the state has no key with "
-                f"that handle, so nothing is moved.{hint}"
+            diagnostics.append(
+                _warn_of_unknown_old_handle(new_handle, old_handle, desired=desired, state=state)
             )
-            diagnostics.append(warning(message, key.location_of("movedFrom")))
     return PendingMoves(old_handles, diagnostics)
+
+
+def _warn_of_unknown_old_handle(
+    new_handle: str, old_handle: str, *, desired: Mapping[str, DesiredKey], state: State
+) -> Diagnostic:
+    """Warn that `movedFrom` names a key which the state lacks, perhaps because of a misspelling."""
+    key = desired[new_handle]
+    hint = did_you_mean(old_handle, state.current_keys().keys() - desired.keys())
+    message = (
+        f"{new_handle}: `movedFrom` names {old_handle}, but the state has no key with "
+        f"that handle, so nothing is moved.{hint}"
+    )
+    return warning(message, key.location_of("movedFrom"))
 
 
 def _has_other_keys_in_use(state: State, handle: str) -> bool:
@@ -222,10 +229,8 @@ def _report_key_already_managed(
 ) -> list[Diagnostic]:
     """Return any error or warning for an `importId` that names a key which keyctl manages already.
 
-    Say the manifest entry `key` asks to import key A, but A belongs to the entry named
-    `managing_handle`. (Messages call an entry a block, and its name a handle.) keyctl will not
-    import A a second time. If the asking entry has no key of its own (`current`), it would be left
-    without one, which is an error. Otherwise it simply keeps its own key, so a warning is enough.
+    Say the manifest entry `key` asks to import a key that belongs to the entry `managing_handle`.
+    keyctl refuses. That is an error only if the asking entry has no key of its own (`current`).
     """
     if current is None:
         return [_refuse_import_of_managed_key(key, managing_handle)]

@@ -243,17 +243,15 @@ def _rebind_existing_key(change: Change, declared: Bindings, live: LiveEndpoints
 def _bind_new_key(change: NewKey, keyring: Keyring, live: LiveEndpoints) -> NewKey:
     """Fill in the Query API endpoints that a new key may call, and those that older keys lose.
 
-    Say key B replaces key A. B is added to ("binds") the endpoints that the manifest lists, and to
-    A's endpoints in services that the manifest has never named. A is removed from ("unbinds") the
-    endpoints that the manifest has dropped. An interrupted run may also have left a key behind, in
-    `keyring`. That key is removed from the endpoints that B does not get.
+    The new key is added to the endpoints in `binds`. The key that it replaces, and any key left
+    over from an interrupted run, are removed from the endpoints in `unbinds`.
     """
     in_manifest = _bindings_of(change.after)
     granted = in_manifest.endpoints | _endpoints_taken_over_from_old_key(change, keyring, live)
 
     old_key_endpoints = endpoints_bound_to(change.before, live)
     lost_by_old_key = _endpoints_missing_from_manifest(old_key_endpoints, in_manifest)
-    # A key that was left behind must not have more access than the new key.
+    # A leftover key must not have more access than the new key.
     lost_by_leftover_keys = _endpoints_of_leftover_keys(keyring, in_manifest, live) - granted
 
     lost = lost_by_old_key | lost_by_leftover_keys

@@ -42,15 +42,12 @@ def gather_key_comparison(
 ) -> KeyComparison:
     """Gather what the manifest asks of one key, and what exists now, for other code to compare.
 
-    `entry` is the key's entry as written in the manifest, and `wanted_key` is the record that
-    keyctl would save for such a key. `move_or_import` is set if the plan renames or imports the
-    key.
-
-    Say a run began to replace this entry's key and was interrupted, and the user now imports
-    another key instead. keyctl must forget that replacement, or it would replace the imported key.
+    `entry` is the key's entry in the manifest, and `wanted_key` is the record that keyctl would
+    save for it. `move_or_import` is set if the plan renames or imports the key.
     """
     keyring = inputs.prior[entry.handle]  # The keys that the state has for this entry.
     if isinstance(move_or_import, Import):
+        # Resuming an interrupted replacement would replace the key that was just imported.
         keyring = _without_unfinished_replacement(keyring)
 
     return KeyComparison(

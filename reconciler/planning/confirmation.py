@@ -73,11 +73,8 @@ def _confirmed_destinations(
 ) -> tuple[Destination, ...]:
     """Return the places to write a key's new secret to, after checking them against the manifest.
 
-    The places (destinations) come from `record`, in a state file that an attacker may have edited.
-    Say the attacker added a store of their own. The manifest entry (`declared`) does not list that
-    store, so this raises `Unconfirmed`. Or say the attacker only changed the options of a listed
-    store. keyctl then uses the store, but turns off its `overwrite` option, which could destroy
-    someone else's values.
+    The places (destinations) come from `record`, which an attacker may have edited. Raise
+    `Unconfirmed` if the manifest entry (`declared`) does not list one of them.
     """
     # The manifest may describe the same destination more fully, as by adding its region.
     destinations = record.with_declared_locations(declared.destinations).destinations
@@ -88,6 +85,7 @@ def _confirmed_destinations(
         if _has_same_options_in_both(destination, handle, record=record, declared=declared):
             confirmed.append(destination)
         else:
+            # A forged `overwrite` option could destroy someone else's values.
             confirmed.append(_without_overwrite(destination))
     return tuple(confirmed)
 

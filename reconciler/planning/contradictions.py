@@ -25,19 +25,15 @@ def find_newer_key(
 ) -> LiveKey | None:
     """Find a live key that seems to have replaced a recorded key without keyctl's state knowing.
 
-    Say a colleague rotated key A to key B, and this user's old copy of the state still has A as its
-    `record`. B is then among the `unmanaged` keys, which are listed oldest first. B has A's name,
-    and was created later.
-
-    A name alone is weak evidence, so A must look rotated too. Usually A is gone, or its expiry was
-    brought forward. But if A was about to expire anyway when B was created, the rotation left no
-    such sign, so B counts in that case as well. `is_revoked` means that A may have leaked, so a
-    weaker sign is accepted.
+    Say a colleague rotated key A to key B, and this user's copy of the state still has A as its
+    `record`. B has A's name, and is among the `unmanaged` keys, which are listed oldest first.
+    `is_revoked` means that A may have leaked.
     """
     live_key = live.keys.get(record.id)
     candidates = _later_keys_with_same_name(record, live_key, unmanaged)
 
     if not _shows_sign_of_rotation(record, live_key, is_revoked):
+        # A name alone is weak evidence. But rotating a key that is about to expire leaves no sign.
         candidates = [
             key
             for key in candidates

@@ -67,13 +67,11 @@ def diff_handle(handle: str, inputs: PlanInputs) -> HandleDiff:
 def _diff_manifest_entry(entry: DesiredKey, inputs: PlanInputs) -> HandleDiff:
     """Work out the changes that give one manifest entry the key that it describes.
 
-    First work out the wanted key, and whether the entry renames (moves) or imports an existing key.
-    Those two steps find all the errors and warnings (diagnostics). Then compare the wanted key with
-    the existing key, and plan to update or replace it.
+    The entry may rename (move) or import a key. Any existing key may be updated or replaced.
     """
     wanted_key, entry_diagnostics = resolve_wanted_key(entry, inputs)
     move_or_import, move_or_import_diagnostics = _plan_move_or_import(entry, wanted_key, inputs)
-    diagnostics = entry_diagnostics + move_or_import_diagnostics
+    diagnostics = entry_diagnostics + move_or_import_diagnostics  # Later steps add none.
 
     if move_or_import and _is_offline_import(move_or_import):
         # An offline plan cannot read the key, so the import is the only change that it can list.
@@ -113,21 +111,17 @@ def _holds_up_replacement_of_leaked_key(diff: HandleDiff, inputs: PlanInputs) ->
 def _diff_as_last_applied(declared: DesiredKey, inputs: PlanInputs) -> HandleDiff:
     """Plan to replace a leaked key with a copy that has the settings which keyctl last applied.
 
-    Say a run began to replace a leaked key and was interrupted. Someone has since edited the key's
-    manifest entry (`declared`), and the edit is invalid or awaits its review. The leak cannot wait,
-    so this plans from a stand-in entry that lacks the edit. The plan still has a new key, because
-    the state notes the unfinished replacement.
-
-    To "reissue" a key is to make such a copy. Raise `CannotReissue` if the copy would be unsafe or
-    useless.
+    Say the replacement was interrupted, and the key's manifest entry (`declared`) now has an
+    invalid or unreviewed edit. The leak cannot wait, so this plans from a stand-in entry without
+    the edit. Raise `CannotReissue` if the copy would be unsafe or useless.
     """
     last_applied = reissue.record_to_reissue(
         declared.handle, manifest=inputs.manifest, prior=inputs.prior, live=inputs.live
     )
-    # With `location_of`, messages about the stand-in point at the real entry's lines.
     stand_in_entry = reissue.as_declared_key(
         declared.handle, last_applied, location_of=declared.location_of
     )
+    # The state notes the unfinished replacement, so this plans a new key even without an edit.
     comparison = gather_key_comparison(stand_in_entry, last_applied, inputs)
     return _update_or_replace_key(comparison, plan_update(comparison), why_review_is_needed=None)
 
@@ -137,15 +131,13 @@ def _plan_move_or_import(
 ) -> tuple[Change | None, list[Diagnostic]]:
     """Plan the change that brings an existing key under a manifest entry, if the entry asks for it.
 
-    An entry can ask in two ways. With `movedFrom`, it takes over the key of its former name, which
-    is a "move". With `importId`, it adopts a key that keyctl does not manage yet. Most entries ask
-    for neither, and the change is then None. Errors and warnings are returned beside the change.
+    With `movedFrom`, an entry takes over the key of its former name (a move). With `importId`, it
+    adopts a key that keyctl does not manage yet. With neither, the change is None.
     """
-    known_before_run = inputs.prior
-    saved_key = known_before_run[entry.handle].current
-    is_being_renamed = entry.handle in known_before_run.moves
+    saved_key = inputs.prior[entry.handle].current
+    is_being_renamed = entry.handle in inputs.prior.moves
     if saved_key and is_being_renamed:
-        former_name = known_before_run.moves[entry.handle]
+        former_name = inputs.prior.moves[entry.handle]
         move = adoption.plan_move(entry, saved_key, former_name)
         return move, _errors_that_forbid_rename(entry, saved_key, inputs)
 
@@ -153,7 +145,6 @@ def _plan_move_or_import(
         # `keyctl rotate` applies no edits of the manifest, and an import is such an edit.
         return None, []
 
-    # This plans nothing if the entry has no `importId`, or its key is imported already.
     return adoption.plan_import(
         key=entry,
         declared_record=wanted_key,
@@ -161,7 +152,7 @@ def _plan_move_or_import(
         handles_by_key_id=inputs.handles_by_key_id,
         live=inputs.live,
         # If the API lists a newer key than the state has, the user may import that newer key.
-        state_is_outdated=entry.handle in known_before_run.newer_keys,
+        state_is_outdated=entry.handle in inputs.prior.newer_keys,
         advisor=inputs.advisor,
     )
 

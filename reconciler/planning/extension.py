@@ -77,13 +77,8 @@ def extended_expiry(
 ) -> datetime | None:
     """Return a replaced key's new expiry under a longer overlap, or None if it gains no time.
 
-    The overlap is the time for which a replaced key keeps working. Say the `old` key was replaced
-    on Monday, and the user then raises the overlap from one day to seven. The key may now work
-    until next Monday, unless it was due to expire sooner anyway.
-
-    The manifest may set such an expiry, or the key may have one in `last_applied`, the settings
-    that keyctl last gave it. If the same edit also postpones the manifest's expiry, the earlier
-    date still counts, because postponing that date gives a replaced key no more time.
+    The overlap is the time for which a replaced key keeps working. If the user raises it from one
+    day to seven, the `old` key may work for six more days, unless it was due to expire sooner.
     """
     longer_overlap_end = old.rescheduled_for(entry_after_edit).overlap_end
     assert old.overlap_end is not None
@@ -92,6 +87,7 @@ def extended_expiry(
     live_key = live.keys[old.id]
     limits = [
         longer_overlap_end,
+        # Postponing the manifest's expiry gives a replaced key no more time, so both dates count.
         _expiry_set_by_manifest(live_key, entry_before_edit),
         _expiry_set_by_manifest(live_key, entry_after_edit),
         _expiry_unrelated_to_overlap(old, last_applied),

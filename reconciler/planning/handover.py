@@ -62,16 +62,12 @@ def successor_is_used(old: OldKey, keyring: Keyring, live: LiveOrganization) -> 
 def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> WaitReason | None:
     """Return why a replaced key must be kept for now, or None if it can go before it expires.
 
-    Say the manifest has `overlap: 1d` and `maxOverlap: 7d`. A replaced key then expires after seven
-    days, but may be deleted once the first day is over. It goes at that point if it had no users.
-    Otherwise it stays until its users have switched to the new key and left it idle for a full day,
-    since a user may need that long to switch.
-
-    Without `maxOverlap`, a key has no such early end, and is kept until it expires.
+    With `overlap: 1d` and `maxOverlap: 7d`, a replaced key expires after seven days. It may be
+    deleted after the first day if it had no users, or once they have left it idle for a day.
     """
     earliest_delete_at = old.earliest_end
-    if earliest_delete_at is None:  # The key has no `maxOverlap`.
-        return WaitReason.OVERLAP
+    if earliest_delete_at is None:
+        return WaitReason.OVERLAP  # Without `maxOverlap`, the key is kept until it expires.
     if live.now < earliest_delete_at:
         return WaitReason.OVERLAP
     if live.is_offline:
@@ -79,8 +75,7 @@ def reason_to_wait(old: OldKey, keyring: Keyring, live: LiveOrganization) -> Wai
     if not had_users(old, live):
         return None
 
-    replaced_at = old.overlap_start
-    time_needed_to_switch = earliest_delete_at - replaced_at
+    time_needed_to_switch = earliest_delete_at - old.overlap_start
     return _reason_to_wait_for_users(old, keyring, live, required_idle_time=time_needed_to_switch)
 
 

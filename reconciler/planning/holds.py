@@ -108,12 +108,8 @@ def _choose_changes_to_skip(plan: Plan, rejected_handles: Iterable[str]) -> dict
 def _choose_skips_least_urgent_first(plan: Plan, handles: Iterable[str]) -> dict[str, list[Change]]:
     """Choose the changes to skip for each key that has an error, giving up as little as possible.
 
-    The caller skips the chosen changes, reports each key in the result to the user as skipped, and
-    checks the plan again. It calls this again for as long as errors remain.
-
-    Say the key `etl` has an error. The first call skips its changes that can wait. If it has none,
-    the call skips nothing but still has `etl` reported, which may be enough to settle the error. If
-    the error comes back even then, a later call skips the urgent changes too.
+    Each key in the result is reported to the user as skipped. This is called again for as long as
+    errors remain, and each call gives up more.
     """
     skips = {}
     for handle in handles:
@@ -123,9 +119,9 @@ def _choose_skips_least_urgent_first(plan: Plan, handles: Iterable[str]) -> dict
         if changes_that_can_wait:
             skips[handle] = changes_that_can_wait
         elif not was_reported_as_skipped:
-            skips[handle] = []  # Report the key, but still try any urgent changes.
+            skips[handle] = []  # Reporting the key may be enough to settle the error.
         elif changes:
-            skips[handle] = changes
+            skips[handle] = changes  # The error came back, so skip the urgent changes too.
     return skips
 
 
@@ -162,12 +158,10 @@ def _least_urgent_changes(changes: list[Change]) -> list[Change]:
 
 
 def _may_skip_rejected_work(plan: Plan, handle: str) -> bool:
-    """Return whether a run may skip the work that has an error, instead of failing altogether.
+    """Return whether a run may skip the key `handle`, which has an error, instead of failing.
 
-    The error is about the key named `handle`. Say a check rejects that key's scheduled rotation.
-    The run may skip the rotation, and go on with the other keys. But if the check rejects an edit
-    that the user made, or the key could not be planned at all, the run must fail so that the user
-    fixes the error.
+    A run may skip a scheduled rotation, for example. It must not skip an edit that the user made,
+    because the user has to fix that edit.
     """
     changes = plan.changes_for(handle)
     if _disables_and_makes_new_key(changes):
@@ -215,13 +209,9 @@ def _is_rotate_tidying_half_created_key(plan: Plan, handle: str) -> bool:
 def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan:
     """Cut a plan with errors down to the work that revokes keys, since a leak cannot wait.
 
-    Say a plan disables the leaked key `etl`, and also has an invalid edit of `app`. An error would
-    stop the whole plan. So this skips all the other work, and turns its errors into messages that
-    say why that work was skipped. It then runs the `checks` on what is left, since a revocation may
-    have relied on a skipped change, and repeats if they find new errors.
-
-    If the plan revokes nothing, or the revocations themselves are at fault, the result still has
-    errors.
+    Say a plan disables the leaked key `etl`, and also has an invalid edit of `app`. This skips the
+    edit, so that its error no longer stops the plan. The result still has errors if the plan
+    revokes nothing, or if the revocations themselves are at fault.
     """
     # Each round leaves less in the plan, so the loop ends.
     while plan.errors:
@@ -230,7 +220,7 @@ def keep_only_revocations(plan: Plan, checks: Sequence[FindDiagnostics]) -> Plan
             return plan
         work_to_skip = _group_skipped_work(plan, other_changes)
         plan = _skip_changes_and_clear_errors(plan, work_to_skip)
-        # Run the checks again, and skip ("hold") what they now reject.
+        # A revocation may have relied on a skipped change, so check the rest again.
         plan = hold_rejected_work(plan, checks)
     return plan
 

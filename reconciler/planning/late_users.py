@@ -93,23 +93,16 @@ def _replacement_is_unfinished(old: OldKey) -> bool:
 def _expired_while_in_use(
     old: OldKey, expiry: datetime, *, keyring: Keyring, live: LiveOrganization
 ) -> bool:
-    """Return whether a replaced key seems to have expired before its users moved to a newer key.
-
-    Say key B replaced key A (`old`), and A has now expired. If anyone has used B since the expiry,
-    the users have moved. Otherwise, either of two signs shows that they have not. One is that
-    keyctl gave A extra time because it had users, and yet nobody ever used B. The other is that A
-    was still used after its users should have switched, which is at most halfway from the
-    replacement to the expiry.
-    """
+    """Return whether a replaced key seems to have expired before its users moved to a new key."""
     new_key_used_at = handover.successor_used_at(old, keyring, live)
     expiry_minute = _start_of_minute(expiry)  # The API reports a key's use only to the minute.
     if new_key_used_at and new_key_used_at >= expiry_minute:
-        return False
+        return False  # The new key has been used since the expiry, so the users have moved.
 
-    got_extra_time_while_in_use = old.is_kept_while_in_use
-    if got_extra_time_while_in_use and users_never_took_new_key(old, keyring, live):
-        return True
+    if old.is_kept_while_in_use and users_never_took_new_key(old, keyring, live):
+        return True  # The old key got extra time for its users, yet they never switched.
 
+    # Otherwise, see whether the old key was still used after its users should have switched.
     deadline = switch_deadline(old, expiry)
     return has_late_user(old, deadline=deadline, keyring=keyring, live=live)
 

@@ -168,10 +168,7 @@ def _field_resembling_deleted_key(
 ) -> LinkField | None:
     """Return a field in which a manifest entry resembles a key that is being deleted, or None.
 
-    The resemblance suggests that the user only renamed the entry, and meant to keep the key. Three
-    fields can show it. `rotation` counts if the entry imports a key that is gone, yet has the same
-    rotation settings as a key being deleted, which probably replaced the imported key. `secret`
-    counts if both store their secret in the same place. `name` counts if both have the same name.
+    The resemblance suggests that the user only renamed the entry, and meant to keep the key.
     """
     if _lost_imported_key_but_has_same_rotation(entry, keys_being_deleted, inputs):
         return LinkField.ROTATION

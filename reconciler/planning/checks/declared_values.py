@@ -7,7 +7,7 @@ from reconciler.core.clock import format_time
 from reconciler.core.errors import Diagnostic, warning
 from reconciler.core.text import quote
 from reconciler.model.changes import Action, Change, Import, NewKey
-from reconciler.model.keys import SETTING_NAMES
+from reconciler.model.keys import SETTING_NAMES, HashSummary
 from reconciler.model.manifest import DesiredKey, Manifest
 
 
@@ -58,20 +58,26 @@ def _report_past_expiry(change: Change, key: DesiredKey, expire_at: datetime) ->
 def check_new_hash_data(change: Change, key: DesiredKey) -> Iterator[Diagnostic]:
     """Yield an error or a warning if a replacement key's credential is not wholly new.
 
-    A key's owner may make its credential (a Key ID and a secret), and put it in the manifest's
-    `hashData` as two hashes plus the Key ID's last characters (the suffix). Say the owner now
-    replaces that key. If `hashData` is unchanged, or only the suffix differs, the old credential
-    would go on working, which is an error. If the hashes differ but the suffix does not, the owner
-    has probably reused the Key ID, which gets a warning.
+    A key's owner may supply its credential in the manifest's `hashData`, as the hashes of a Key ID
+    and a secret, plus the Key ID's last characters (the suffix).
     """
     if change.action is not Action.REPLACE or change.before is None or change.after is None:
         return
-    # keyctl saves only a summary of `hashData`: the suffix, and one checksum of all three values.
     old_summary = change.before.hash_data_summary
     new_summary = change.after.hash_data_summary
     if old_summary is None or new_summary is None:
         return
 
+    yield from _report_reused_credential(key, old_summary, new_summary)
+
+
+def _report_reused_credential(
+    key: DesiredKey, old_summary: HashSummary, new_summary: HashSummary
+) -> Iterator[Diagnostic]:
+    """Refuse new `hashData` that keeps the old credential, and warn if it may keep the Key ID.
+
+    A summary has the Key ID's last characters (the suffix), and one checksum of all of `hashData`.
+    """
     is_wholly_unchanged = old_summary == new_summary
     # Comparing the hashes apart from the suffix needs the manifest's full `hashData`.
     has_same_hashes = key.hash_data is not None and key.hash_data.matches(old_summary)

@@ -82,23 +82,16 @@ def _problems_with_binds(change: Change) -> Iterator[_BindingProblem]:
 
 
 def _is_urgent_or_harmless_create(change: Change, endpoint: QueryEndpoint) -> bool:
-    """Return whether to create a new key even though keyctl cannot give it access to `endpoint`.
-
-    After a leak, the new key is too urgent to wait. An ordinary replacement must wait, or the
-    endpoint's callers would switch to a key that it rejects.
-
-    With no key to replace, say someone deleted the previous key by hand, and the new key merely
-    inherits its endpoints. The callers have lost their access already, so the create does no harm.
-    But if the manifest itself lists the endpoint, the new key would not be what the user asked for.
-    """
+    """Return whether to create a new key even though keyctl cannot give it access to `endpoint`."""
     if not isinstance(change, NewKey):
         return False
     if change.revokes:
-        return True  # The new key replaces a key that may have leaked.
-    replaces_existing_key = change.before is not None
-    if replaces_existing_key:
-        return False
+        return True  # The old key may have leaked, so the new key cannot wait.
+    if change.before is not None:
+        return False  # Callers would switch from a working key to one that the endpoint rejects.
 
+    # No existing key is replaced, so callers have no access to lose. The create is harmless unless
+    # the user asked for this endpoint in the manifest.
     manifest_bindings = change.after.bindings
     manifest_lists_endpoint = (
         manifest_bindings is not None and endpoint in manifest_bindings.endpoints
@@ -111,9 +104,8 @@ def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProbl
 
     An endpoint lists the keys that may call it, and to unbind a key is to take it off that list.
     """
-    # A problem blocks the change only if the key stays in service. A key loses its access anyway if
-    # it is deleted, is being replaced (`NewKey`) or was replaced earlier (`OldKeyChange`).
-    stays_in_service = change.after is not None and not isinstance(change, NewKey | OldKeyChange)
+    # A key that goes out of service loses its access anyway, so a problem need not block that.
+    stays_in_service = _key_stays_in_service(change)
     for endpoint in change.unbinds:
         if endpoint.made_in_console:  # The API cannot edit an endpoint made in the web console.
             key_label = "the key"
@@ -132,6 +124,14 @@ def _problems_with_unbinds(change: Change, plan: Plan) -> Iterator[_BindingProbl
             yield _BindingProblem(message, blocks_change=True)
 
 
+def _key_stays_in_service(change: Change) -> bool:
+    """Return whether a change's existing key stays in service.
+
+    It does not if it is deleted, is being replaced (`NewKey`) or was replaced (`OldKeyChange`).
+    """
+    return change.after is not None and not isinstance(change, NewKey | OldKeyChange)
+
+
 def _removes_last_required_key(change: Change, endpoint: QueryEndpoint, plan: Plan) -> bool:
     """Return whether a change takes the last key off a Query API endpoint that must have a key.
 
@@ -141,11 +141,10 @@ def _removes_last_required_key(change: Change, endpoint: QueryEndpoint, plan: Pl
     if is_service_wide:
         return False
     if not endpoint.key_ids:
-        return False  # keyctl knows of no key on the endpoint, so there is no last key to remove.
+        return False  # keyctl knows of no key to remove.
 
     # The changed key leaves the endpoint together with any older keys that it has replaced.
-    current_and_older_ids = plan.prior[change.handle].key_ids
-    leaving_ids = set(current_and_older_ids)
+    leaving_ids = set(plan.prior[change.handle].key_ids)
     if change.before:
         leaving_ids.add(change.before.id)
 

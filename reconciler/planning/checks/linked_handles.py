@@ -11,13 +11,8 @@ from reconciler.plans.plan import Plan
 def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
     """Yield errors and warnings if renaming a manifest entry could lose or duplicate its key.
 
-    Say the user renames the entry `etl` to `etl2`. keyctl sees one entry removed and another added,
-    so it plans to delete one key and create another. A "link" pairs the two entry names (handles),
-    and says which field gave the rename away.
-
-    If both entries supply the same credential, in `hashData`, neither the delete nor the create may
-    happen alone. Otherwise only the delete is dangerous, and there is a delete only if the manifest
-    has dropped `etl`.
+    If the user renames the entry `etl` to `etl2`, keyctl plans to delete one key and create
+    another. A "link" pairs the two names (handles), and says which field gave the rename away.
     """
     for link in plan.links:
         yield from _warn_if_delete_comes_first(plan, link, manifest)
@@ -26,6 +21,7 @@ def check_links(plan: Plan, manifest: Manifest) -> Iterator[Diagnostic]:
         if have_same_credential:
             yield from _require_delete_and_create_together(plan, link)
         elif not _is_still_listed_in_manifest(manifest, link.old_handle):
+            # With different credentials, only the delete is dangerous.
             yield from _check_delete_of_old_key(plan, link, manifest)
 
 
@@ -116,16 +112,13 @@ def _require_both_in_same_run(
 ) -> Iterator[Diagnostic]:
     """Yield an error if a run applies only one half of the rename of a manifest entry.
 
-    Say the user renames `etl` to `etl2`, and then runs with `--target etl`. That would delete the
-    old key and create no new key. `handle` is the entry to check, here `etl`, and `other` is the
-    entry at the other end of the rename. `link` says why keyctl takes the two for a rename.
+    Say the user renames `etl` (`handle`) to `etl2` (`other`), and then runs with `--target etl`.
+    That would delete the old key and create no new key.
     """
     if plan.options.covers(other):
         return  # The run includes both entries.
-    # Urgent work, as after a leak, is never blocked.
-    has_work_to_block = plan.has_work_that_can_wait(handle)
-    if not has_work_to_block:
-        return
+    if not plan.has_work_that_can_wait(handle):
+        return  # Urgent work, as after a leak, is never blocked.
 
     message = (
         f"{handle}: its changes must be applied together with those of {other}, because "

@@ -61,14 +61,10 @@ def warn_about_lost_access(
 def _describe_dangers(change: Change, own_key: OwnKey, plan: Plan) -> Iterator[str]:
     """Yield a warning for each way in which a change could lock a keyctl job out of the API.
 
-    keyctl needs an API key itself. Say its nightly CI job logs in with `own_key`. A change may stop
-    that key at once. It may take access away from that key, or from the job's next key. Or it may
-    replace the key without giving the job the new one, so that the job fails when the old key's
-    grace period (the overlap) ends.
+    `own_key` is the API key that the job, such as a nightly CI job, logs in with.
     """
-    would_lock_out_this_very_run = lockout.ends_running_key(change, plan)
-    if would_lock_out_this_very_run:
-        return  # Another check refuses this change with an error, so a warning would add nothing.
+    if lockout.ends_running_key(change, plan):
+        return  # The change would lock out this very run, which another check refuses.
 
     if _locks_job_out_at_once(change, own_key):
         yield (
@@ -167,10 +163,7 @@ def _key_ids_of_handle(handle: str, plan: Plan) -> set[str]:
 
 
 def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
-    """List the access that keyctl would lose by a change to the API key that it uses itself.
-
-    There is a sentence each for lost roles, an earlier expiry and IP addresses no longer allowed.
-    """
+    """List the access that keyctl would lose by a change to the API key that it uses itself."""
     if change.after is None:
         return []
     after = change.after.settings
@@ -195,16 +188,11 @@ def _describe_losses(change: Change, own_key: OwnKey, plan: Plan) -> list[str]:
 
 
 def _login_key_settings_before(change: Change, own_key: OwnKey, plan: Plan) -> list[Settings]:
-    """Return the settings that a keyctl job's login key (`own_key`) may have before a change.
-
-    The caller compares them with the settings after the change, to see what access the job loses.
-    If the change edits a key, they are simply that key's present settings. Otherwise the job is
-    going to give up some other key for the changed one. keyctl cannot always tell which key that
-    is, so the result has the settings of every candidate.
-    """
+    """Return the settings that a keyctl job's login key (`own_key`) may have before a change."""
     if change.before and not isinstance(change, NewKey):
-        return [change.before.settings]  # The change edits one known key in place.
+        return [change.before.settings]  # The change edits an existing key, and creates none.
 
+    # The job gets a new key. keyctl cannot always tell which key it has now, so list all that fit.
     settings = []
     for key_id in sorted(_possible_login_key_ids(change, own_key, plan)):
         # If someone has deleted the key, keyctl still has the settings that it last applied.
@@ -217,21 +205,17 @@ def _login_key_settings_before(change: Change, own_key: OwnKey, plan: Plan) -> l
 def _possible_login_key_ids(change: Change, own_key: OwnKey, plan: Plan) -> set[str]:
     """Return the IDs of the keys that a keyctl job may be using just before it gets a new key.
 
-    Say a change replaces key B of the manifest entry `ci` with key C. keyctl has only guesses at
-    the job's present key, in `own_key`. If no guess is a key of `ci`, nothing favours one guess, so
-    all of them count.
-
-    If one guess is key A, which `ci` had before B, the job evidently takes its keys from `ci`. So
-    only the keys of `ci` count. B counts too, since the job may move from A to B before C arrives.
+    keyctl has only guesses at the job's present key, in `own_key`. If some guesses are older keys
+    of the manifest entry being changed, the job evidently uses that entry, so only its keys count.
     """
     all_guesses = set(own_key.key_ids)
     keys_of_same_entry = all_guesses & _ids_of_older_keys(change, plan)
     if not keys_of_same_entry:
         return all_guesses
 
-    replaced_key = change.before
-    if replaced_key:
-        keys_of_same_entry.add(replaced_key.id)
+    if change.before:
+        # The job may yet move to the key being replaced, before the new key arrives.
+        keys_of_same_entry.add(change.before.id)
     return keys_of_same_entry
 
 

@@ -53,20 +53,17 @@ def _is_declared_rotation(change: Replace, key: DesiredKey | None) -> bool:
 def _resumes_permitted_replacement(change: Replace) -> bool:
     """Return whether a change only finishes a replacement that `preventDestroy` already allowed.
 
-    Say a key has `preventDestroy`. A run checks that a rotation of the key is allowed, begins it,
-    and is interrupted. The next run may finish the rotation without a new check, on two conditions.
-
-    The new secret must go to the same files and stores as the old one, since moving it is an edit
-    that asks for a replacement of its own. And the key must have been protected when the earlier
-    run began, or that run checked nothing.
+    Say a run checks that a protected key may be rotated, begins the rotation, and is interrupted.
+    The next run may finish that rotation without a new check.
     """
     resumes_earlier_run = change.reason in (Reason.INTERRUPTED, Reason.UNCLEAR_DELIVERY)
     if not resumes_earlier_run:
         return False
 
-    key_as_saved = change.before  # keyctl saved this record before the present run.
-    secret_goes_to_same_places = key_as_saved.has_same_destinations(change.after)
-    was_protected_in_earlier_run = key_as_saved.prevent_destroy
+    # Moving the secret is an edit that asks for a replacement of its own.
+    secret_goes_to_same_places = change.before.has_same_destinations(change.after)
+    # If the key was not protected then, the earlier run checked nothing.
+    was_protected_in_earlier_run = change.before.prevent_destroy
     return secret_goes_to_same_places and was_protected_in_earlier_run
 
 

@@ -128,18 +128,14 @@ def _query_access_risks(after: KeyRecord, already_bound: Set[QueryEndpoint]) -> 
 def _risks_of_restoring_access(change: Change) -> Iterator[Risk]:
     """Flag a change that gives a manifest entry (a handle) access again after a possible leak.
 
-    Say an interrupted run leaves a spare key for `etl`, and someone disables that spare key,
-    perhaps because it leaked. The plan now gives `etl` a new key that works, so a reviewer should
-    look twice. If the stopped key is the very key that the change edits or replaces, another check
-    flags the change instead.
+    Say an interrupted run leaves a spare key for `etl`, and someone disables it, perhaps because it
+    leaked. If the plan now gives `etl` a working key, a reviewer should look twice.
     """
-    # A "cut-off" is a word for how someone stopped a key, such as "disabled" or "expired".
-    how_key_was_stopped: CutOff | None = change.undoes_cut_off
+    how_key_was_stopped: CutOff | None = change.undoes_cut_off  # Such as "disabled" or "expired".
     if how_key_was_stopped is None:
         return  # The change restores no access.
-    key_being_changed = change.before
-    if key_being_changed and key_being_changed.cut_off:
-        return  # `edit_risks` reports that case.
+    if change.before and change.before.cut_off:
+        return  # The changed key is itself the stopped key, which another check flags.
 
     message = f"a key of this handle was {how_key_was_stopped}, and may have leaked"
     yield Risk("reenable", message)
