@@ -171,18 +171,15 @@ def _guess_from_end_of_user_name(
 ) -> list[LiveKey]:
     """Return the keys that a user may mean by `text`, judging by its last few characters.
 
-    A key's credential is a user name (the Key ID) and a secret, and the API shows only the end of
-    the user name. Say a user pastes a leaked credential, and it matches none of the hashes that
-    keyctl has saved (`known_hashes`). That end is then the only clue left.
-
-    If no key fits and `text` looks like a secret, raise an error that asks for the user name
-    instead, since the API shows nothing of a secret.
+    Say a user pastes a leaked credential that matches none of keyctl's saved hashes. The only clue
+    left is the end of its user name (the Key ID), which the API shows.
     """
     user_name = text.partition(":")[0]  # The text may be `USER:SECRET`.
     # A key whose user name has a saved hash would have matched already, so rule such keys out.
     ruled_out_uuids = _keys_recognizable_by_hash(known_hashes)
     keys = _find_by_suffix(user_name, live, ruled_out_uuids=ruled_out_uuids)
     if not keys and looks_like_secret(text):
+        # The API shows nothing of a secret, so ask for the user name instead.
         raise KeyctlError(_explain_unknown_secret(known_hashes))
     return keys
 

@@ -22,10 +22,8 @@ from reconciler.remedies.actions import ReviewKey, RotateNow
 def work_for_named_key(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     """Select the changes for `keyctl rotate HANDLE`, which asks to replace one key right now.
 
-    The user wants a secret that nobody has seen, say because a colleague has left. If the key
-    cannot rotate, the result has a message (a `Hold`) that says why. Otherwise it has the rotation.
-    But that rotation may only finish an interrupted one, whose secret the colleague may have seen
-    already. The result then has a message about that too.
+    The user wants a secret that nobody has seen, say because a colleague has left. If this run
+    cannot provide one, the result has a message (a `Hold`) that says why.
     """
     refusal = _why_key_cannot_rotate(diff, inputs)
     # If an earlier run began to replace a leaked key, finishing that outweighs any refusal.
@@ -69,10 +67,8 @@ def _with_notice_if_no_fresh_secret(
 def _why_no_fresh_secret(new_key: NewKey, inputs: PlanInputs) -> str | None:
     """Say why a planned key will not give the user a fresh, working secret, or return None.
 
-    `keyctl rotate` refuses to begin a rotation whose key would not work or would have no new
-    secret. So if `new_key` is like that, this run must be finishing a replacement that an earlier
-    run began, and the first message says so. The second message is for a key that does get a
-    working secret, which an interrupted run may have handed out already.
+    This happens only if the run finishes an earlier run's replacement, since `keyctl rotate`
+    refuses to begin such a rotation itself.
     """
     handle = new_key.handle
     now = inputs.live.now
@@ -171,8 +167,7 @@ def _why_rotation_cannot_help(
 ) -> str | None:
     """Say why rotating a key cannot give it a working credential, and what to do instead.
 
-    Return None if a rotation can. `entry` is the key's entry in the manifest, and `saved_key` is
-    what keyctl has recorded about the key.
+    Return None if a rotation can.
     """
     if entry.hash_data or saved_key.hash_data_summary:
         problem = "its owner supplies its credential as `hashData`, so keyctl cannot make another"
@@ -219,20 +214,14 @@ def _describe_missing_destination(
 ) -> str | None:
     """Explain why a CI job must not rotate an imported key whose new secret has nowhere to go.
 
-    Say a user imports a key, names no place to store its secret, and asks a CI job to rotate it.
-    The new secret would be lost when the job ends, and the key's users would never find it. A key
-    with a rotation schedule is let through, because its schedule will rotate it in the same way
-    anyway.
-
-    The message is printed after the key's name. Return None if there is no such problem.
+    The new secret would be lost when the job ends. Return None if there is no such problem.
     """
     if not _ci_job_would_lose_secret(key, inputs):
         return None
-    # keyctl first stores ("delivers") a secret for an imported key when it rotates that key.
-    is_imported_and_never_rotated = current.awaits_first_delivery
-    rotates_only_on_request = not key.schedule.every
-    if not (is_imported_and_never_rotated and rotates_only_on_request):
-        return None
+    if not current.awaits_first_delivery:
+        return None  # The key was not imported, or keyctl has rotated it since.
+    if key.schedule.every:
+        return None  # Its schedule will rotate it in the same way anyway.
 
     missing_fields = "a `secret`"
     if key.prevent_destroy and key.rotation is None:

@@ -56,8 +56,7 @@ def _describe_edit_for_new_credential(
 ) -> str | None:
     """Tell the user what to edit in the manifest so that the next apply issues a new credential.
 
-    An example is "give etl a new `rotation.trigger`". Return None if no edit is needed, because the
-    user can simply run `--replace`.
+    An example is "give etl a new `rotation.trigger`". Return None if `--replace` is enough.
     """
     breaks_policy = any(policy.find_breaches(advisor.manifest.policy, [key], now))
     has_expired = key.is_past_expiry(now)
@@ -65,7 +64,6 @@ def _describe_edit_for_new_credential(
     if is_valid and _can_replace_without_edit(key, record, advisor=advisor, now=now):
         return None
 
-    # This is a phrase such as "a new `rotation.trigger`".
     new_values = _describe_fields_for_new_credential(key, advisor)
     if breaks_policy:
         edit = f"make {key.handle} meet `policy`, and give it {new_values}"
@@ -82,10 +80,7 @@ def _describe_edit_for_new_credential(
 def _can_replace_without_edit(
     key: DesiredKey, record: KeyRecord, *, advisor: Advisor, now: datetime
 ) -> bool:
-    """Return whether `--replace` would give a working credential, with no edit of the manifest.
-
-    `key` is the key's entry in the manifest, and `record` is the state's record of the key.
-    """
+    """Return whether `--replace` would give a working credential, with no edit of the manifest."""
     if key.hash_data:
         return False  # Only the key's owner can make a new secret. keyctl gets just its hash.
     if key.state == "disabled" or _would_lose_secret_in_ci(key, advisor):
@@ -93,8 +88,7 @@ def _can_replace_without_edit(
     if key.prevent_destroy or record.prevent_destroy:
         return False  # `preventDestroy` forbids `--replace`, but allows a rotation.
 
-    # In CI, the new key copies the last applied `expireAt` and ignores the manifest's. If that date
-    # has passed, the new key would never work.
+    # In CI, the new key copies the last applied `expireAt`, even if that date has passed.
     would_copy_past_expiry = advisor.is_in_pipeline and _has_reached_applied_expiry(record, now)
     return not would_copy_past_expiry
 

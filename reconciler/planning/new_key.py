@@ -17,13 +17,8 @@ def plan_new_key(
 ) -> NewKey | None:
     """Plan to create or replace a manifest entry's key, or return None if no new key is needed.
 
-    The planned key is labelled with what asked for it (its origin), such as an edit or the rotation
-    schedule. That label decides which commands may create the key. The schedule counts only if the
-    new key keeps the old key's settings, since anything more needs a person's approval.
-
-    `in_place_edit` would make the existing key match the manifest, so it is empty (a no-op) if the
-    settings stay the same. It is None if no key exists. `needs_review` is true if only a reviewed
-    `keyctl apply` may create the key.
+    `in_place_edit` would make the existing key match the manifest, and is None if no key exists.
+    `needs_review` is true if only a reviewed `keyctl apply` may create the key.
     """
     reason = _why_new_key_is_needed(comparison)
     if reason is None:
@@ -31,6 +26,7 @@ def plan_new_key(
 
     new_key = _create_or_replace(comparison, reason)
     keeps_same_settings = in_place_edit is not None and is_no_op(in_place_edit)
+    # The origin says what asked for the key, and so decides which commands may create it.
     origin = _choose_origin(
         new_key, keeps_same_settings=keeps_same_settings, needs_review=needs_review
     )
@@ -160,27 +156,20 @@ def _settings_for_replaced_key(
 
 
 def _choose_origin(new_key: NewKey, *, keeps_same_settings: bool, needs_review: bool) -> Origin:
-    """Return what asks for a new key, which decides the commands that may create the key.
-
-    MANIFEST stands for everything that only `keyctl apply` may do: a key that needs a person's
-    review, or one that `--replace` asks for. ROTATE_COMMAND is a key that the user named in `keyctl
-    rotate`. CLOCK is a scheduled rotation that changes only the credential.
-
-    Any other key brings some change, and yet needs no review. That happens only if a person
-    approved the key for an earlier run, which was interrupted. So even a scheduled rotation is
-    EARLIER_RUN if it changes settings without needing a review.
-    """
+    """Return what asks for a new key, which decides the commands that may create the key."""
     user_passed_replace = new_key.reason is Reason.ON_DEMAND
     if needs_review or user_passed_replace:
-        return Origin.MANIFEST
+        return Origin.MANIFEST  # Only `keyctl apply` may create the key.
 
     user_ran_rotate_for_key = new_key.reason is Reason.NAMED
     if user_ran_rotate_for_key:
         return Origin.ROTATE_COMMAND
 
+    # The schedule may change only the credential. Anything more needs a person's approval.
     if _is_scheduled_rotation(new_key) and keeps_same_settings:
         return Origin.CLOCK
 
+    # Any other key needs no review only because a person approved it for an interrupted run.
     return Origin.EARLIER_RUN
 
 
@@ -195,12 +184,8 @@ def _is_scheduled_rotation(new_key: NewKey) -> bool:
 def _mark_if_access_is_restored(new_key: NewKey, comparison: KeyComparison) -> NewKey:
     """Mark a planned key if it gives back access that someone took away, as after a leak.
 
-    Say someone disabled a leaked key by hand, and the plan now makes a new key that works. The new
-    key is marked, so an apply creates it only with the user's consent, `--allow-reenable`.
-
-    A new key that starts out disabled or otherwise unusable gives nothing back, so it gets no mark.
-    But if it reuses a revoked credential, enabling it later would revive that credential. So its
-    record notes the revocation, and that later edit needs the consent instead.
+    Say someone disabled a leaked key by hand, and the plan now makes a new key that works. An apply
+    creates a marked key only with the user's consent, `--allow-reenable`.
     """
     # Passing `--replace` (ON_DEMAND) or supplying a new credential (NEW_HASHES) counts as consent.
     user_asked_for_new_key = new_key.reason in (Reason.ON_DEMAND, Reason.NEW_HASHES)
@@ -212,6 +197,7 @@ def _mark_if_access_is_restored(new_key: NewKey, comparison: KeyComparison) -> N
     if new_key.after.settings.is_usable(comparison.live.now):
         return dataclasses.replace(new_key, undoes_cut_off=how_access_ended)
 
+    # The new key does not work yet, but enabling it later could revive a revoked credential.
     if how_access_ended is CutOff.REVOKED:
         return _remember_revoked_credential(new_key)
     return new_key

@@ -22,7 +22,6 @@ def why_new_key_needs_review(comparison: KeyComparison, update: Change | None) -
     if comparison.move_or_import:  # The manifest renames the key, or adopts an existing key.
         return "its `movedFrom` or `importId` is not applied yet."
 
-    # If someone stopped the old key, as after a leak, a new key would let its users back in.
     reason = _why_review_stopped_key(comparison)
     if reason:
         return reason
@@ -49,14 +48,10 @@ def _why_review_stopped_key(comparison: KeyComparison) -> str | None:
     """Say why a person must review the replacement of a key that someone has stopped, or else None.
 
     Say a key leaks, and an administrator disables it in the web console. A new key would go to the
-    same users, and so might let the thief back in. That needs a review, unless the user has since
-    asked for a new key, or the new key would not work either.
-
-    The message follows the key's name, as in "it was disabled, and may have leaked."
+    same users, and so might let the thief back in.
     """
     # A key's credential cannot be edited, so supplying another one asks for a new key.
     asked_for_new_key = _user_changed_supplied_credential(comparison)
-    # A "cut-off" is the way in which the key was stopped, such as "disabled".
     how_stopped = find_cut_off_needing_consent(comparison, user_asked_for_new_key=asked_for_new_key)
     if how_stopped is None:
         return None  # Nobody stopped the key, or the user has already agreed to replace it.
@@ -76,13 +71,11 @@ def _user_changed_supplied_credential(comparison: KeyComparison) -> bool:
 def _why_review_leaked_key(comparison: KeyComparison, leaked_key: KeyRecord) -> str | None:
     """Say why a person must review a leaked key's replacement, or return None if nobody need do so.
 
-    The replacement is built from the manifest. Say someone has added a role to the key's manifest
-    entry since the last apply. The replacement would get that role, so a person must approve it.
-    But if an interrupted run was already creating that very key, the role was approved before that
-    run began.
+    Say someone has added a role to the key's manifest entry since the last apply. The replacement
+    would get that role, so a person must approve it, unless they already did for an interrupted
+    run.
     """
-    # Compare the manifest with what keyctl last applied, not with the live key. A leaked key has
-    # often been disabled by hand, and that difference must not delay its replacement.
+    # Ignore the live key's settings, so that disabling it by hand does not delay its replacement.
     last_applied = comparison.prior.last_applied[leaked_key.id]
     is_unedited = _matches_manifest(last_applied, comparison.wanted)
     if is_unedited or _interrupted_run_began_same_key(comparison):
@@ -110,10 +103,8 @@ def _why_review_existing_key(
 ) -> str | None:
     """Say why a person must review a key's rotation, or return None if it can run unattended.
 
-    A rotation builds the new key from the manifest, and may change only the credential unattended.
-    Say the new key would also have other roles than keyctl last gave `old_key`. Unless a person has
-    approved that already, the message says which of three things happened: someone edited the roles
-    in the web console, in the manifest, or in both alike.
+    An unattended rotation may change only the credential. But the new key is built from the
+    manifest, so it could also undo an edit made by hand, or apply an edit of the manifest.
     """
     last_applied = comparison.prior.last_applied[old_key.id]
     changed_by_hand = drift.drifted_fields(last_applied, old_key)
@@ -123,17 +114,15 @@ def _why_review_existing_key(
         return None
 
     differing_fields = update_to_match_manifest.fields
-    # Edited in the console: the new key would undo that edit.
     undone_fields = [field for field in differing_fields if field in changed_by_hand]
     if undone_fields:
         return _describe_outside_changes(comparison, old_key, undone_fields)
-    # Edited in the manifest: the new key would apply that edit.
     if differing_fields:
         return (
             f"the manifest changes its {', '.join(differing_fields)}, and that edit is not "
             "applied yet."
         )
-    # The old key matches the manifest. So either nothing was edited, or both were edited alike.
+    # The old key matches the manifest, but someone may have made the same edit in both.
     return _why_review_kept_console_edit(comparison, old_key)
 
 
@@ -172,9 +161,8 @@ def _earlier_approval_still_holds(
 def _why_review_kept_console_edit(comparison: KeyComparison, old_key: KeyRecord) -> str | None:
     """Say why a person must review a new key that keeps an edit made by hand, or else return None.
 
-    The caller has already checked that `old_key` matches the manifest. Say someone added a role to
-    that key in the web console, and then copied the role into the manifest. No apply has run since,
-    so nobody has approved the role, yet the new key would get it.
+    Say someone added a role to `old_key` in the web console, and then copied the role into the
+    manifest. No apply has approved the role, yet the new key would get it.
     """
     if _interrupted_run_began_same_key(comparison):
         return None  # A person approved this very key before that run began.
@@ -186,7 +174,6 @@ def _why_review_kept_console_edit(comparison: KeyComparison, old_key: KeyRecord)
     key_drift = drift.find_drift(last_applied, old_key, comparison.live)
     if not key_drift.fields:
         return None
-    # The message follows the key's name, so "it" is the old key.
     return (
         f"it {drift.describe_cause(key_drift.fields)}: {key_drift.describe()} The manifest matches "
         "that drift, but no apply has accepted it."

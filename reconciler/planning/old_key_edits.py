@@ -76,14 +76,12 @@ class _OldKeyPlanner:
     def _with_deadlines_from_manifest(self, old: OldKey) -> OldKey:
         """Return a copy of a replaced key whose deadlines follow the manifest's grace period.
 
-        Say key A (`old`) was replaced, and was to work for 7 more days. If the user cuts the grace
-        period to 1 day, the copy is due to stop after 1 day. If the user raises it to 14 days, the
-        copy still stops after 7, because a later expiry is planned separately. The raise only
-        delays the day from which keyctl may delete A early for being unused.
+        Say the user cuts the grace period from 7 days to 1. The copy is then due to stop after 1
+        day. A longer grace period only delays the day from which keyctl may delete the key for
+        being unused, because a later expiry is planned separately.
         """
-        keys_before_edit = self.prior[self.handle]  # The current key and those that it replaced.
         # Try out the edit on a copy. That recalculates the deadlines of every replaced key.
-        keys_after_edit = keys_before_edit.set_current(self.manifest_key)
+        keys_after_edit = self.prior[self.handle].set_current(self.manifest_key)
         edited_key = keys_after_edit.old_key(old.id)
         assert edited_key is not None
         return edited_key
@@ -109,12 +107,10 @@ class _OldKeyPlanner:
     ) -> list[OldKeyChange]:
         """Plan all the changes to a replaced key whose expiry a manifest edit postpones.
 
-        Say key A (`old`) was replaced, and was to work for one more day. The user then raises that
-        grace period to a week, and `expiry_extension` is the update that moves A's expiry. A may
-        also need a routine step that has nothing to do with the edit: a delete, or an update that
-        an earlier run left undone.
+        `expiry_extension` is the update that moves the expiry. The key may also need a routine step
+        that has nothing to do with the edit: a delete, or an update that an earlier run left
+        undone.
         """
-        # This copy has the deadlines that the longer grace period gives it.
         key_with_more_time = old.rescheduled_for(self.manifest_key)
         routine_step = self._change_still_due(old, key_after_edit=key_with_more_time)
         if routine_step is None:
@@ -153,15 +149,13 @@ class _OldKeyPlanner:
         """Plan to give a replaced key a later expiry, or return None if it cannot have one.
 
         Say the user raises the grace period (`overlap`) from a day to a week, while the replaced
-        key `old` still works. The update moves that key's expiry to the end of the week. It also
-        removes any roles, addresses and endpoints that the manifest has dropped, since an old key
-        must not keep access that its successor loses.
+        key still works. The update moves that key's expiry to the end of the week.
         """
         new_expiry = self._expiry_under_longer_overlap(old)
         if new_expiry is None:
             return None
 
-        # The successor is the key that the manifest now describes.
+        # The old key must not keep access that the manifest takes from its successor.
         successor_settings = self._manifest_settings_for(old)
         narrowed_settings = rotation.old_key_settings(
             old=old.settings,
@@ -170,9 +164,8 @@ class _OldKeyPlanner:
             now=self.live.now,
         )
         dropped_endpoints = sort_endpoints(self._endpoints_to_unbind(old))
-        planned_expiry = old.overlap_end  # A replaced key expires when its grace period ends.
         # Show the user the expiry that keyctl had planned, even if someone has changed it by hand.
-        settings_before = old.settings._replace(expire_at=planned_expiry)
+        settings_before = old.settings._replace(expire_at=old.overlap_end)
         settings_after = narrowed_settings._replace(expire_at=new_expiry)
         return ExtendOld(
             self.handle,
@@ -180,7 +173,7 @@ class _OldKeyPlanner:
             after=old.record._replace(settings=settings_after),
             reason=Reason.OVERLAP_EXTENDED,
             unbinds=dropped_endpoints,
-            declared=self.manifest_key,  # The manifest entry that asks for the extra time.
+            declared=self.manifest_key,
         )
 
     def _expiry_under_longer_overlap(self, old: OldKey) -> datetime | None:
@@ -204,39 +197,32 @@ class _OldKeyPlanner:
     ) -> list[OldKeyChange]:
         """Plan to delete a replaced key if it must go now, and otherwise plan its updates.
 
-        Say a rotation replaced key A (`old`) with key B. `routine_step` is what A needs even if
-        nobody edits the manifest: a delete because its time is up, an update that sets its expiry,
-        or nothing. A is also deleted if the manifest makes it useless, or if this run ends all
-        earlier keys at once.
+        `routine_step` is what the key needs even if nobody edits the manifest: a delete because its
+        time is up, an update that sets its expiry, or nothing.
         """
         if isinstance(routine_step, DeleteOld):
             return [self._protect_delete_from_being_skipped(routine_step, old)]
 
-        # The step is not a delete, so it can only be an update of the expiry.
-        expiry_update = routine_step
-        # If that update is due, it takes priority over deleting the key as useless.
-        if expiry_update is None and self._is_useless_once_disabled(old):
-            # The key is kept only for users who are late to switch, and the manifest disables it.
+        # An update of the expiry takes priority over deleting the key as useless.
+        if routine_step is None and self._is_useless_once_disabled(old):
             return [DeleteOld(self.handle, before=old.record, after=None)]
 
         forced_delete = self._delete_forced_by_rotation(old)
         if forced_delete:
             return [forced_delete]
-        return self._plan_updates(old, expiry_update=expiry_update)
+        return self._plan_updates(old, expiry_update=routine_step)
 
     def _delete_forced_by_rotation(self, old: OldKey) -> DeleteOld | None:
         """Plan to delete an earlier key if this run's rotation has no grace period, or return None.
 
         Say key A (`old`) was replaced by B yesterday, and still works. Today B leaks, and this run
         replaces B with C, with no grace period (`overlap`). A must then stop working too.
-
-        A key "on standby" is different: an interrupted run may have left its secret in the secret
-        store. Storing C ends such a key anyway, so it needs no delete here.
         """
         planned_rotation = self.planned_rotation
         if planned_rotation is None or planned_rotation.overlap:
             return None
         if old.phase is Phase.STANDBY:
+            # An interrupted run left this key, and storing the new key's secret ends it anyway.
             return None
 
         return DeleteOld(
@@ -290,10 +276,9 @@ class _OldKeyPlanner:
     def _protect_delete_from_being_skipped(self, delete: DeleteOld, old: OldKey) -> DeleteOld:
         """Return a replaced key's delete, marked so that it is not skipped when skipping is unsafe.
 
-        Each change has an `origin`, which says what asked for it. `apply --no-rotate` skips the
-        changes whose origin is CLOCK, the mere passing of time. Say key A (`old`) is due for such a
-        delete, and the same apply disables its successor B. Skipping the delete could leave A
-        working while B is off. So the delete gets another origin, which is not skipped.
+        `apply --no-rotate` skips a delete that is due only because time has passed (origin CLOCK).
+        If the same apply disables the key's successor, that could leave the replaced key working
+        while its successor is off. So the delete gets another origin.
         """
         if delete.origin is not Origin.CLOCK:
             return delete  # `--no-rotate` does not skip it anyway.
@@ -325,10 +310,8 @@ class _OldKeyPlanner:
     def _plan_updates(self, old: OldKey, expiry_update: OldKeyChange | None) -> list[OldKeyChange]:
         """Plan the changes to a replaced key that is still in its grace period.
 
-        Say key A (`old`) was replaced by B. A follows the manifest's edits, such as a removed role
-        or a shorter grace period. A may also still lack its expiry, which `expiry_update` then
-        sets. That expiry forces A's users to move to B. So if an edit makes this run replace B as
-        well, the expiry is left unset for now.
+        The key follows the manifest's edits, such as a removed role. If the key still lacks its
+        expiry, `expiry_update` sets it.
         """
         if expiry_update and expiry_update.reason is Reason.UNFINISHED:
             # This expiry is overdue, because an interrupted run failed to set it. Always set it.
@@ -338,7 +321,8 @@ class _OldKeyPlanner:
         if expiry_update is None:
             return [manifest_edits]
         if self._edit_asks_for_another_key():
-            return [manifest_edits]  # Leave out the expiry, since B is about to be replaced too.
+            # The expiry would force users onto a successor that is about to be replaced too.
+            return [manifest_edits]
         return [expiry_update, manifest_edits]
 
     def _catch_up_and_apply_edits(

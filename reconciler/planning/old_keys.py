@@ -106,10 +106,9 @@ def _explain_delete_after_end(
 ) -> DeleteOld:
     """Return the delete of a replaced key whose time is up, labelled as overdue or as routine.
 
-    Say a rotation replaced key A (`old`), and keyctl noted that A should stop on Monday
-    (`ends_at`). That note alone stops nothing: keyctl must also set A's expiry in the API. If A
-    still works on Tuesday, and nobody postponed its expiry by hand, then keyctl failed to set it,
-    and the delete is overdue.
+    Say the key should have stopped on Monday (`ends_at`), and still works on Tuesday. Unless
+    someone postponed its expiry by hand, keyctl failed to set that expiry, so the delete is
+    overdue.
     """
     delete = replace(delete, reason_details=(format_time(ends_at),))
 
@@ -151,9 +150,8 @@ def _due_update(
 ) -> UpdateOld | None:
     """Plan the update that gives a replaced key its missing expiry, or None if none is due.
 
-    A rotation normally makes the old key expire after a grace period (the "overlap"). The expiry
-    can be missing for two reasons. The rotation may have put off the grace period on purpose, until
-    the new key reached its users. Or the rotation was interrupted before it set the expiry.
+    A rotation normally makes the old key expire after a grace period (the "overlap"). The expiry is
+    missing if the rotation put off the grace period on purpose, or was interrupted.
     """
     wanted_settings = _settings_during_overlap(handle=handle, old=old, prior=prior, now=live.now)
     update = UpdateOld(
@@ -204,20 +202,17 @@ def _why_grace_period_can_start(
 ) -> Reason | None:
     """Return why a replaced key's postponed grace period can start now, or None if it cannot.
 
-    A rotation normally starts the countdown to the old key's expiry at once. It postpones the
-    countdown in two cases, which `old.phase` records. If keyctl rotated the key that it signs in
-    with, it waits until it has signed in with `new_key`, so as not to lock itself out. If the new
-    secret went into a file in Git, it waits until that file is merged.
+    A rotation postpones the countdown to the old key's expiry until `new_key` can take over.
     """
     if new_key is None or new_key.pending_merge:
-        return None  # In either case, there must be a new key with no file left to merge.
+        return None  # There is no new key, or the file with its secret is not merged in Git yet.
 
+    # If keyctl rotated its own key, it waits until the new key works, so as not to be locked out.
     waits_for_keyctl_to_switch = old.phase is Phase.AWAITING_SUCCESSOR
     keyctl_signs_in_with_new_key = live.running_key_ids == {new_key.id}
     if waits_for_keyctl_to_switch and keyctl_signs_in_with_new_key:
         return Reason.SUCCESSOR_WORKS
 
-    waits_for_git_merge = old.phase is Phase.AWAITING_MERGE
-    if waits_for_git_merge:
+    if old.phase is Phase.AWAITING_MERGE:
         return Reason.FILE_MERGED  # `new_key` has no pending merge, so the wait is over.
     return None

@@ -180,20 +180,15 @@ class DeliveryHistory:
     def _keys_expected_in(self, destination: Destination, change: Change) -> _ExpectedKeys:
         """List the API keys whose secret may now be stored at a destination, such as a Vault path.
 
-        Those are the keys that keyctl has sent there, and the key that `change` replaces or edits.
-        That key counts even if keyctl never sent it there: a person may have made it and stored it
-        by hand, before keyctl took it over.
-
-        The keys are split by whether keyctl finished writing the secret, and are oldest first.
+        The keys are oldest first, and are split by whether keyctl finished writing the secret.
         """
-        key_being_changed = change.before
-        candidates = [key_being_changed] if key_being_changed else []
+        # A person may have stored the key that is being changed, before keyctl took it over.
+        candidates = [change.before] if change.before else []
         candidates.extend(self._keys_sent_to(destination))
         oldest_first = sorted(dict.fromkeys(candidates), key=self._rank_by_age)
 
         finished = [key for key in oldest_first if key not in self._half_written_keys]
         unfinished = [key for key in oldest_first if key in self._half_written_keys]
-        # A store can be named with or without its region. Use one form, so that the names match.
         return _ExpectedKeys(
             finished=_with_region_written_as_in(finished, destination),
             unfinished=_with_region_written_as_in(unfinished, destination),

@@ -162,11 +162,8 @@ def _assemble_plan(
 ) -> Plan:
     """Join the work that was planned for each key into one plan.
 
-    The plan carries three versions of keyctl's state file. `stored_state` is the file as it was
-    read. `inputs.prior` adds the keys' live settings, and is what the changes were planned from.
-    `state_to_save` is what an apply will update and write back.
-
-    An update that needs no API request is written into `state_to_save`, and left out of the plan.
+    `stored_state` is keyctl's state file as it was read, and `state_to_save` is the copy that an
+    apply will write back. An update that needs no API request goes straight into that copy.
     """
     changes = []
     for key_work in work:
@@ -186,7 +183,6 @@ def _assemble_plan(
         stored_state=stored_state,
         prior=inputs.prior,
         state_to_save=state_to_save,
-        # The manifest entries whose access to Query API endpoints keyctl must leave alone.
         handles_ignoring_endpoints=_handles_ignoring_endpoints(work, inputs),
         links=tuple(find_links(inputs)),  # Pairs of manifest entries that concern the same key.
     )
@@ -307,18 +303,14 @@ def complete_plan(draft: Plan, live: LiveOrganization) -> Plan:
 def _with_endpoints_of_deleted_keys(state: State, live: LiveOrganization) -> State:
     """Return a copy of the state that notes which Query API endpoints each deleted key could call.
 
-    Say someone deletes key A in the web console. A's replacement must be able to call the same
-    endpoints as A. For now each of those endpoints still lists A among its keys, but the next edit
-    of an endpoint drops A from the list. So the endpoints are noted in A's record while they can
-    still be found.
+    Say someone deletes a key in the web console. Its replacement must be able to call the same
+    endpoints. Note them now, because the next edit of an endpoint drops the key from its list.
     """
     state = state.copy()
     for entry_name, record in state.current_keys().items():
-        was_deleted = record.id not in live.keys
-        if was_deleted:
+        if record.id not in live.keys:
             # The key's "former bindings" are the endpoints that still list it.
             record_with_endpoints = bindings.with_former_bindings(record, live.endpoints)
-            # Put the new record in place of the old one, under the same manifest entry.
             state.transition(entry_name, Keyring.set_current, record_with_endpoints)
     return state
 

@@ -34,10 +34,9 @@ def build_prior_state(
 ) -> RefreshedState:
     """Return two updated copies of the stored state: one to plan from, and one to save.
 
-    The copy to plan from is called the "prior" state, since it shows the keys just before this run.
-    It has their settings from the API (`live`). It also pretends that the renames in `moves` are
-    done, and that the keys in `replacing` are marked as leaked. The run may yet fail, so the copy
-    to save gets only what has really happened.
+    The copy to plan from (`prior`) has the keys' live settings. It also pretends that the renames
+    in `moves` are done, and that the keys in `replacing` are marked as leaked. The run may yet
+    fail, so the copy to save gets only what has really happened.
     """
     for_saving = _upgraded_copy(stored, manifest)
     _record_merged_secret_files(for_saving, live)
@@ -189,17 +188,23 @@ def _match_unfinished_creates(
     state: State, manifest: Manifest, live: LiveOrganization
 ) -> tuple[CreateMatch, ...]:
     """Find the live key, if any, that each interrupted request to create a key has made."""
-    # First take the requests that got no reply. Their keys' IDs are unknown, so search for keys
-    # that fit. The search skips ("spares") imported keys, since someone else made those.
-    imported_key_ids = {key.import_id for key in manifest.keys.values() if key.import_id}
-    matches = create_matching.match_creates(state, live.keys, spared=imported_key_ids)
+    matches = _match_creates_without_key_id(state, manifest, live)
 
-    # Then take the requests that got a reply, and look their keys up by ID.
+    # A run may also have stopped after the API's reply, which gave it the new key's ID.
     for request in state.unfinished_creates():
-        key_id_from_reply = request.record.id
-        if key_id_from_reply:
-            matches.append(CreateMatch(request, live.keys.get(key_id_from_reply)))
+        key_id = request.record.id
+        if key_id:
+            matches.append(CreateMatch(request, live.keys.get(key_id)))
     return tuple(matches)
+
+
+def _match_creates_without_key_id(
+    state: State, manifest: Manifest, live: LiveOrganization
+) -> list[CreateMatch]:
+    """Search the live keys for those that were made by create requests whose reply was lost."""
+    # Leave imported keys out of the search, since someone else made those.
+    imported_key_ids = {key.import_id for key in manifest.keys.values() if key.import_id}
+    return create_matching.match_creates(state, live.keys, spared=imported_key_ids)
 
 
 def records_by_key_id(state: State) -> dict[str, KeyRecord]:
@@ -275,19 +280,15 @@ def _without_keys_of_interrupted_runs(
 def _find_newer_keys(prior: PriorState, live: LiveOrganization) -> dict[str, LiveKey]:
     """Find the live keys that seem to have replaced keys in the state since the state was saved.
 
-    Say a colleague has rotated key A to key B, and this user's state file still lists only A.
-    Finding B in the API shows that the file is out of date. The result maps the name of A's
-    manifest entry (its handle) to B.
-
-    If A is being replaced after a leak, the search accepts weaker evidence. Overlooking B would
-    leave B working, while the user believes that all access is revoked.
+    Say a colleague has rotated key A to key B, and this user's state file still lists only A. The
+    result maps the name of A's manifest entry (its handle) to B.
     """
     candidates = _without_keys_of_interrupted_runs(prior.unmanaged_keys, prior.create_matches)
 
     newer_keys = {}
     for handle, key in prior.state.current_keys().items():
+        # After a leak, weaker evidence is enough, since an overlooked key would keep working.
         is_revoked_after_leak = prior[handle].cause is Cause.SUSPECTED_LEAK
-        # `is_revoked=True` makes the search accept the weaker evidence.
         newer_key = contradictions.find_newer_key(
             prior.last_applied[key.id], candidates, live, is_revoked=is_revoked_after_leak
         )

@@ -106,11 +106,8 @@ def _plan_recovery(
 ) -> Recovery:
     """Return the plan's note about an interrupted request to create a key.
 
-    Say a run crashed after `request` had made key A (`leftover_key`, or None if no key is found).
-    The note names no action, because the apply decides whether to keep or delete A. Say this run
-    also plans key B (`new_key`) for the same manifest entry. If someone uses A, and A cannot serve
-    as B, then A must keep working while B is made. The note then says that A takes up a place of
-    its own in the organization's quota of keys.
+    `leftover_key` is the key that the request made, if one was found. The apply decides whether to
+    keep or delete it. `new_key` is the key that this run plans for the same manifest entry.
     """
     if leftover_key:
         key_id: str | None = leftover_key.id
@@ -122,6 +119,7 @@ def _plan_recovery(
     if leftover_key and leftover_key.used_at:
         message += f" That key was last used at {format_time(leftover_key.used_at)}."
 
+    # If both keys must exist at once, each counts against the organization's quota of keys.
     both_keys_must_exist = False
     if leftover_key and new_key:
         both_keys_must_exist = _will_need_both_keys(request, leftover_key, new_key, live)
@@ -164,11 +162,8 @@ def _will_need_both_keys(
     """Predict whether an interrupted run's key and a separate new key will have to exist together.
 
     Say an interrupted `request` made key A (`leftover_key`), and this run plans key B (`new_key`).
-    If nobody depends on A, keyctl need not keep both. If someone does, A must keep working, so
-    keyctl tries to use A in place of B. That needs A's secret in all of its stores, and A must fit
-    the plan. Otherwise keyctl has to create B while A still exists.
-
-    This is only a prediction, because planning does not read the secret stores.
+    Both are needed if someone depends on A, and A cannot serve as B. This is only a prediction,
+    because planning does not read the secret stores.
     """
     if _user_supplied_same_secret(request.record, new_key.after):
         return False  # B has the same secret as A, so the users of A do not depend on A itself.

@@ -66,10 +66,9 @@ def with_blocks_for_unfinished_replaces(
 ) -> Manifest:
     """Return the manifest, with any removed entry put back whose leaked key awaits replacement.
 
-    Say a user runs `--replace etl` to swap a leaked key for a new one, and the run crashes. Someone
-    then removes the entry `etl` (its "block" of YAML) from the manifest. `keyctl rotate` must
-    finish the replacement, but it creates only keys that the manifest lists. So the entry is
-    rebuilt from the state, in memory only.
+    Say `--replace etl` crashes, and someone then removes the entry `etl` from the manifest. `keyctl
+    rotate` must finish the replacement, but it creates only keys that the manifest lists. So the
+    entry is rebuilt from the state, in memory only.
     """
     removed_names = [name for name in state.handles() if name not in manifest.keys]
     if not removed_names:
@@ -79,8 +78,7 @@ def with_blocks_for_unfinished_replaces(
     completed_manifest = manifest
     for name in removed_names:
         # `--replace` notes a suspected leak in the state, and clears the note when it finishes.
-        has_unfinished_replace = prior[name].cause is Cause.SUSPECTED_LEAK
-        if not has_unfinished_replace:
+        if prior[name].cause is not Cause.SUSPECTED_LEAK:
             continue
         # If the entry cannot be rebuilt, `rotate` skips the key and says that it needs an apply.
         with suppress(CannotReissue):
@@ -172,12 +170,10 @@ def record_to_reissue(
     """
     declared = manifest.keys.get(manifest.declared_handle(handle))
     last_applied = _last_applied_record(handle, prior)
-    # Leave out access that has since been taken away, such as a role that nobody wants any more.
     record = without_dropped_access(last_applied, declared, live)
     _require_useful_replacement(handle, record, live.now)
 
-    # If the state file could have been edited without a review, check the record against the
-    # manifest and the live key.
+    # If the state file could be forged, check the record against the manifest and the live key.
     trust = trust_in_state(manifest, prior, live)
     try:
         confirmed_record = trust.confirmed_record(handle, record)
@@ -189,15 +185,8 @@ def record_to_reissue(
 
 
 def _require_useful_replacement(handle: str, record: KeyRecord, now: datetime) -> None:
-    """Raise `CannotReissue` if a new key with the settings in `record` would be useless.
-
-    `record` describes the replacement for a leaked key. The caller took it from keyctl's state
-    file, and then removed each role that both the manifest and the live key have lost. The
-    replacement is useless if it would have the leaked credential, be expired already, or have no
-    role left.
-    """
-    owner_supplies_credential = bool(record.hash_data_summary)
-    if owner_supplies_credential:
+    """Raise `CannotReissue` if a replacement key with the settings in `record` would be useless."""
+    if record.hash_data_summary:
         raise CannotReissue(
             f"{handle}: its owner supplies its credential, so keyctl cannot make another. Revoke "
             "the key, and merge a pull request with new `hashData` from `keyctl hash --generate`."
@@ -233,15 +222,14 @@ def _refusal_of_unconfirmed_state(handle: str, doubt: Unconfirmed) -> CannotReis
 def _last_applied_record(handle: str, prior: PriorState) -> KeyRecord:
     """Return the settings that keyctl last gave a leaked key, for its replacement to copy.
 
-    `handle` is the key's name in the manifest. The leaked key is normally the one in service. If
-    there is none, an interrupted run may still have made a key and written its secret to a store,
-    from where it could leak. Raise `CannotReissue` if there is no such key either.
+    Raise `CannotReissue` if the manifest entry named `handle` has no key that could have leaked.
     """
     key_in_service = prior[handle].current
     if key_in_service:
         # Take keyctl's own record of the key, so as not to copy edits that were made by hand.
         return prior.last_applied[key_in_service.id]
 
+    # An interrupted run may have written a key's secret to a store, from where it could leak.
     keys_from_interrupted_runs = prior[handle].delivered_records
     if keys_from_interrupted_runs:
         return keys_from_interrupted_runs[-1]

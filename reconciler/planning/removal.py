@@ -62,11 +62,10 @@ def _refuse_unfinished_work(handle: str, keyring: Keyring) -> Iterator[Diagnosti
     """Yield an error if the user asks keyctl to forget a key whose last run was interrupted.
 
     To forget a key is to stop managing it. The interrupted run may have left another key in use,
-    which nothing would track afterwards. So the user must declare the key again and finish the run.
+    which nothing would track afterwards.
     """
     # `--replace` notes a suspected leak in the state until it has delivered a new key.
-    has_unfinished_replace = keyring.cause is Cause.SUSPECTED_LEAK
-    if has_unfinished_replace:
+    if keyring.cause is Cause.SUSPECTED_LEAK:
         interrupted_work = "--replace"
     elif keyring.pending_create and keyring.pending_create.may_be_in_use:
         interrupted_work = "create"

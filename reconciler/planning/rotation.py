@@ -38,22 +38,17 @@ def why_replace(
 ) -> Reason | None:
     """Return why an API key needs a new credential, or None if it can be updated in place.
 
-    `current` is the key as it is, and `wanted` is the key as the manifest declares it. `keyring`
-    has what earlier runs left behind for this key, and `is_due` says whether its schedule calls for
-    a rotation.
+    `current` is the key as it is, and `wanted` is the key as the manifest declares it.
     """
     if current.hash_data_summary != wanted.hash_data_summary:
         return Reason.NEW_HASHES  # The user has changed the credential that they supply.
     if wanted.hash_data_summary:
-        # The user supplies this key's credential (`hashData`), and keyctl delivers nothing. A new
-        # key would have the same credential, so none of the reasons below applies.
-        return None
+        return None  # A new key would have the same credential, since the user supplies it.
 
     if _replacement_was_interrupted(keyring, current):
         return Reason.INTERRUPTED
     if keyring.standby_keys:
-        # An interrupted run left a "standby" key, whose secret may or may not be in the secret
-        # store. Only writing a new key makes it certain what the store holds.
+        # An interrupted run left it unclear which secret is stored. Only a new key settles that.
         return Reason.UNCLEAR_DELIVERY
     if not current.has_same_destinations(wanted):
         return Reason.NEW_DESTINATION  # keyctl keeps no copy of the secret to write there.

@@ -112,11 +112,7 @@ def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
     """Select the changes that `keyctl apply` makes to one manifest entry, and collect its errors.
 
     `diff` has every change that the entry needs. An error stops them all, except the deletes of
-    keys that may have leaked ("pending revocations").
-
-    An apply normally also finishes or deletes any key that an interrupted run half created. But say
-    the entry needs a new key, and `--no-rotate` postpones it. The half-created key might serve as
-    that new key, so it is left for a later run.
+    keys that may have leaked.
     """
     handle = diff.handle
     changes = _changes_for_apply(diff, inputs)
@@ -128,6 +124,7 @@ def work_for_apply(diff: HandleDiff, inputs: PlanInputs) -> HandleWork:
         return HandleWork(handle, leaked_key_deletes, diagnostics=diagnostics)
 
     if _postpones_new_key(diff, changes):
+        # Keep any key that an interrupted run half created, since it might serve as the new key.
         return HandleWork(handle, changes, diagnostics=diagnostics)
     return HandleWork(handle, changes, diagnostics=diagnostics, cleans_up_half_created_keys=True)
 
@@ -189,10 +186,8 @@ def _users_still_count_as_locked_out(
 ) -> bool:
     """Return whether keyctl would still warn about an old key if its `delete` were dropped.
 
-    Say key A was replaced, and expired on Friday. Its users should have left it by Monday, but it
-    was last used on Tuesday. So keyctl concludes that they were still on A when it expired, and
-    warns that they are locked out. If a manifest edit among `changes` moves Monday's deadline to
-    Wednesday, the use on Tuesday is no longer late, and the warning ends.
+    keyctl warns of a lockout if a replaced key expired after its users missed their deadline to
+    leave it. A manifest edit among `changes` can move that deadline, and so end the warning.
     """
     assert delete.before is not None
     # The prediction applies only the edits of the current key, so the old key is still in it.
@@ -372,12 +367,11 @@ def _holds_for_old_keys(
     """Return a message (a `Hold`) for each piece of work on replaced keys that `rotate` skips.
 
     `diff` has every change that one manifest entry needs, and `changes_to_make` has those that
-    `keyctl rotate` will make. Say key A is due to be deleted, but someone has postponed its expiry
-    in the web console. `rotate` does not overrule that person, so a message asks the user to run an
-    apply. Any other delete that is due but skipped gets a more general message.
+    `keyctl rotate` will make.
     """
     holds = []
     reported_key_ids = set()
+    # `rotate` does not overrule a person who postponed a key's expiry by hand.
     for change in _changes_that_rotate_considers(diff):
         old_key = change.before
         if old_key and _is_blocked_by_postponed_expiry(change, diff, inputs):
@@ -386,6 +380,7 @@ def _holds_for_old_keys(
             holds.append(hold)
             reported_key_ids.add(old_key.id)
 
+    # Any other skipped delete gets a more general message.
     for key_id in _due_deletes_missing_from(changes_to_make, diff.handle, inputs):
         if key_id not in reported_key_ids:
             holds.append(_hold_for_skipped_delete(diff.handle, key_id, inputs))
@@ -485,9 +480,8 @@ def _is_due_by_saved_or_manifest_schedule(
 def _is_blocked_by_postponed_expiry(change: Change, diff: HandleDiff, inputs: PlanInputs) -> bool:
     """Return whether an expiry that was postponed by hand is why `keyctl rotate` skips a change.
 
-    Say key A was replaced, and was to expire on Monday. Someone moves its expiry to Friday in the
-    web console. `keyctl rotate` runs without a review, so it must not overrule that person by
-    deleting or updating A. `diff` has all the changes that are planned for A's manifest entry.
+    `keyctl rotate` runs without a review, so it must not overrule a person who gave a replaced key
+    more time.
     """
     if change.reason is Reason.GIVEN_MORE_TIME:
         return True  # This reason marks the delete of a key whose expiry was postponed.
@@ -555,10 +549,8 @@ def _deletes_key_only_because_time_is_up(change: Change) -> bool:
 def _hold_for_keys_of_doubtful_owner(handle: str, inputs: PlanInputs) -> Hold:
     """Tell the user that `rotate` skips a manifest entry whose keys may be someone else's.
 
-    `handle` is the entry's name. Say an attacker edits keyctl's state file, and lists another
-    team's key under this entry. `keyctl rotate` would then delete that key, with no review. So it
-    skips the entry, and asks the user to run an apply, which a person reviews. The resulting `Hold`
-    has that message, and the kind of action that was skipped.
+    Say an attacker edits keyctl's state file, and lists another team's key under the entry
+    `handle`. `keyctl rotate` would delete that key with no review, so it asks for an apply instead.
     """
     key_ids = inputs.trust.possibly_forged_key_ids(handle)
     labels = short_list([label_key_by_id(key_id, inputs.live) for key_id in key_ids])
