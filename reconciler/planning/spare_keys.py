@@ -150,27 +150,24 @@ def _extra_change_would_bypass_review(handle: str, plan: Plan) -> bool:
 def _deletes_for_ordinary_new_key(possible_deletes: list[DeleteOld], plan: Plan) -> list[Change]:
     """List the deletes that could free quota for a routine new key, least harmful first.
 
-    The list is usually empty, because the new key can wait for the daily job to delete old keys.
-    But say old key A expired while an application still used it. The daily job keeps A for days, so
-    that `keyctl check` can warn about this "lockout". The new key should not wait that long, so A
-    is listed. Other expired keys are listed ahead of A: the caller deletes only as many keys as it
-    needs, so A and its warning may survive.
+    The new key can usually wait for the daily job to delete old keys. But that job keeps a key for
+    days if it expired while in use, to warn about the lockout. Rather than wait that long, list
+    that key, and ahead of it any other expired key that could go in its place.
     """
     if plan.live.endpoints.error_is_temporary:
-        # Deleting a key means taking it off its Query API endpoints, and keyctl cannot read the
-        # endpoints at the moment.
+        # A deleted key must be taken off its Query API endpoints, which cannot be read now.
         return []
 
-    deletes_that_end_warning = [
+    lockout_deletes = [
         delete for delete in possible_deletes if _is_evidence_of_lockout(delete, plan)
     ]
-    if not deletes_that_end_warning:
+    if not lockout_deletes:
         return []
 
     candidates: list[Change] = [
         delete
         for delete in possible_deletes
-        if delete in deletes_that_end_warning or delete.before.settings.is_expired(plan.live.now)
+        if delete in lockout_deletes or delete.before.settings.is_expired(plan.live.now)
     ]
     return _least_harmful_first(candidates, plan)
 

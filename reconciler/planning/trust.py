@@ -109,10 +109,9 @@ class _UntrustedState:
             if has_other_name or self._is_implausible_as_old_key(old_key, current):
                 suspect_ids.append(old_key.id)
 
-        interrupted_creates = self._prior.create_matches_for(handle)
-        for create in interrupted_creates:
+        for create in self._prior.create_matches_for(handle):
             if create.key is None:
-                continue  # The API has no key from this attempt.
+                continue  # This interrupted create left no key in the API.
             has_other_name = create.key.settings.name not in expected_names
             if has_other_name or _new_key_predates_current_key(create, current):
                 suspect_ids.append(create.key.id)
@@ -137,18 +136,17 @@ class _UntrustedState:
     def _key_names_before_and_after_rename(self, handle: str) -> set[str]:
         """Return the names that an API key may have while its manifest entry is being renamed.
 
-        Say a user renames the entry `a` to `b`, and gives it `name: etl`. A key is named after its
-        entry by default, so the key may be called "a" until the rename is applied, and "etl"
-        afterwards. The result has both. `handle` is the entry's name, either `a` or `b`.
+        Say a user renames the entry `a` to `b`, and gives it `name: etl`. The key may be called "a"
+        (its default name) until the rename is applied, and "etl" afterwards. The result has both
+        names, whether `handle` is `a` or `b`.
         """
-        new_handle = self._manifest.declared_handle(handle)  # Gives `b` for both `a` and `b`.
+        new_handle = self._manifest.declared_handle(handle)
         new_entry = self._manifest.keys.get(new_handle)
         if new_entry is None:
             return set()  # The entry was removed from the manifest.
 
         old_handle_by_new_handle = self._prior.moves
-        old_handle = old_handle_by_new_handle.get(handle, handle)  # Gives `a` for both.
-        # This returns the set of `old_handle` ("a") and the new entry's `name` ("etl").
+        old_handle = old_handle_by_new_handle.get(handle, handle)
         return confirmation.own_names(old_handle, new_entry)
 
     def _is_implausible_as_old_key(self, old_key: OldKey, current: LiveKey | None) -> bool:

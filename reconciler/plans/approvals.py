@@ -31,26 +31,23 @@ def hold_unapproved(
     *,
     advice: str = "",
 ) -> Plan:
-    """Return a plan that skips (holds) the changes of each key that has an unapproved edit.
+    """Return a plan that holds back the changes of each key that has an unapproved step.
 
-    Say a merged pull request edited the roles of key A, and someone pushed an edit of key B without
-    a review. The pull request lists a hash of each edit that its reviewers saw, so A goes ahead. B
-    is skipped, with a message that shows a code (a digest) for B's edits. A user can approve B by
-    passing that code to a later run, where it arrives in `manual_digests`.
+    A step is one small part of a change, such as one edited field. It is approved either by a
+    merged pull request, or by a user who passes the key's digest (a hash) in `manual_digests`.
     """
-    # The helpers call the hash of one edit a "step".
-    edits_by_pull_request = _unapplied_steps_by_pull_request(plan, reviews_by_pull_request)
-    approved_edits = _steps_approved_by_hand(plan, manual_digests)
-    for reviewed_edits in edits_by_pull_request.values():
-        approved_edits.update(reviewed_edits)
+    steps_by_pull_request = _unapplied_steps_by_pull_request(plan, reviews_by_pull_request)
+    approved_steps = _steps_approved_by_hand(plan, manual_digests)
+    for steps in steps_by_pull_request.values():
+        approved_steps.update(steps)
 
-    # This run may not get to every approved edit, so save the approvals for later runs.
-    plan_with_approvals = _with_approvals_recorded(plan, edits_by_pull_request)
+    # This run may not get to every approved step, so save the approvals for later runs.
+    plan_with_approvals = _with_approvals_recorded(plan, steps_by_pull_request)
 
-    skipped_changes_by_key = _changes_of_unapproved_keys(plan, approved_edits)
+    held_changes_by_key = _changes_of_unapproved_keys(plan, approved_steps)
     message = " ".join(filter(None, [_WHY_UNREVIEWED, advice, _HOW_TO_APPROVE]))
-    message_by_key = dict.fromkeys(skipped_changes_by_key, message)
-    return plan_with_approvals.with_work_held(skipped_changes_by_key, message_by_key)
+    message_by_key = dict.fromkeys(held_changes_by_key, message)
+    return plan_with_approvals.with_work_held(held_changes_by_key, message_by_key)
 
 
 def _changes_of_unapproved_keys(plan: Plan, approved_steps: set[str]) -> dict[str, list[Change]]:

@@ -4,7 +4,8 @@ The same plan must get the same digest a day later, and with a read-only key. So
 out what the clock decides, and describes roles and endpoints as the manifest writes them.
 
 Users keep digests in pull requests and in saved plans. Any change to what is hashed here makes
-those stale, unless `earlier_digests.py` keeps the old form.
+those stale, unless `earlier_digests.py` keeps the old form. The hashed `version` keeps a digest
+from ever matching one in an earlier format.
 """
 
 import hashlib
@@ -29,9 +30,7 @@ def plan_digest(
 ) -> str:
     """Hash a plan, so that an apply can tell whether it is still the plan that was reviewed.
 
-    Say a plan is reviewed on Monday and applied on Tuesday. The two hashes must match unless the
-    plan really differs, so work that can come or go by itself is left out. `interrupted_creates`
-    are the attempts to create a key that earlier runs left unfinished, and that the plan settles.
+    Work that can come or go by itself between the review and the apply is left out.
     """
     changes = changes_covered_by_review(changes)
     changes, interrupted_creates = _without_work_begun_by_earlier_runs(changes, interrupted_creates)
@@ -41,7 +40,6 @@ def plan_digest(
     interrupted_create_ids = [create.token for create in interrupted_creates]
 
     # These keywords are hashed too, so renaming one would invalidate every earlier review.
-    # `version` keeps the hash from ever matching one in an earlier format.
     return hash_json(
         version=3,
         organizationId=organization_id,
@@ -53,14 +51,12 @@ def plan_digest(
 def _without_work_begun_by_earlier_runs(
     changes: Sequence[Change], creates: Sequence[UnfinishedCreate]
 ) -> tuple[list[Change], list[UnfinishedCreate]]:
-    """Return a plan's changes and interrupted creates, minus the rest of two interrupted tasks.
+    """Leave out the work that only finishes revoking a key or retiring a replaced key.
 
-    Say a run dies while it revokes a leaked key, or while it retires a key that was replaced. That
-    task is approved already, so whichever run comes next finishes it. This may happen while a pull
-    request is open, and must not make the pull request's plan look different.
+    An earlier run began that work, so it is approved already. Any run may finish it while a pull
+    request is open, and that must not make the pull request's plan look different.
     """
-    # To finish revoking a key, keyctl creates a new key in its place. That affects all other work
-    # on the same manifest entry (`handle`), so the whole entry is left out.
+    # A revocation creates a new key, which affects all work on its manifest entry (`handle`).
     entries_being_revoked = {change.handle for change in changes if _finishes_revocation(change)}
     kept_changes = [
         change
@@ -148,10 +144,9 @@ def describe_change(change: Change, describe_record: Callable[[KeyRecord], Json]
 
 
 def describe_record_by_ids(record: KeyRecord) -> Json:
-    """Describe a key as JSON, to be hashed into the digest that identifies a reviewed plan.
+    """Describe a key as JSON for a plan's hash, with its roles and Query API endpoints by ID.
 
-    Roles (in `settings`) and Query API endpoints appear by ID. The format must not change, or the
-    digests in open pull requests and saved plans would stop matching.
+    The format must not change, or the hashes of plans that were already reviewed would not match.
     """
     description = record.settings.to_json()
     if record.id:
@@ -159,16 +154,14 @@ def describe_record_by_ids(record: KeyRecord) -> Json:
     if record.created_at:
         description["createdAt"] = format_time(record.created_at)
 
-    # `cut_off` says how someone stopped the key outside keyctl. The first releases knew only about
-    # disabling, so that case keeps its original field name.
+    # Someone may have stopped the key outside keyctl. Disabling keeps its older field name.
     if record.cut_off is CutOff.DISABLED:
         description["disabledOutside"] = True
     elif record.cut_off:
         description["cutOff"] = record.cut_off
 
     if record.schedule:
-        # This is set even for a schedule that says "no rotation", so that such a key hashes
-        # differently from a key whose schedule is unknown.
+        # A schedule of "no rotation" counts too, so that it differs from an unknown schedule.
         description["rotation"] = record.schedule.to_json()
     description.update(record.manifest_fields())
 

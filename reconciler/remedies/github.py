@@ -45,23 +45,22 @@ class GitHubAdvisor(Advisor):
     def _how_to_apply(self, remedy: ApplyKey) -> str:
         """Tell the user how to apply one key's changes with the apply workflow in GitHub Actions.
 
-        The workflow skips (holds) changes that nobody has approved. A user approves them by passing
-        their hash (the digest) to the workflow.
+        The workflow holds back changes that nobody has approved. Passing their hash (the digest)
+        approves them.
         """
         inputs = {}
         if remedy.digest:
             inputs["digest"] = remedy.digest
         if remedy.reenable:
             # Consent to turn a key back on that someone disabled outside keyctl.
-            name_in_manifest = self._declared(remedy.handle)
-            inputs["allow-reenable"] = name_in_manifest
+            inputs["allow-reenable"] = self._declared(remedy.handle)
 
         instructions = self._how_to_run_workflow("apply", inputs, remedy.handle)
         if instructions is None:
             # No workflow accepts these inputs, so give the commands for a shell instead.
             return super()._how_to_apply(remedy)
         if remedy.digest:
-            return instructions  # The instructions include the approval, so one run is enough.
+            return instructions
         return (
             f"{instructions}, and if that run holds the key for review, run the workflow again "
             "with the key's `digest`"

@@ -57,14 +57,22 @@ def expiry_alarm(
     if expire_at <= now:
         return Alarm(Code.EXPIRED, f"the key expired on {format_time(expire_at)}", remedy)
 
-    # Only with `expireAfter` does a rotation give the new key a later expiry.
-    if applied.expire_after and next_rotation:
-        rotation_is_on_time = now <= next_rotation + GRACE_PERIOD
-        if rotation_is_on_time and next_rotation < expire_at:
-            return None
+    if _rotation_renews_key_first(applied, next_rotation, expire_at=expire_at, now=now):
+        return None
 
     when = f"in {format_age(expire_at - now)}, on {format_time(expire_at)}"
     return Alarm(Code.EXPIRING, f"the key expires {when}, and no rotation renews it first", remedy)
+
+
+def _rotation_renews_key_first(
+    applied: KeyRecord, next_rotation: datetime | None, *, expire_at: datetime, now: datetime
+) -> bool:
+    """Return whether the next rotation can be trusted to renew a key before the key expires."""
+    # Only with `expireAfter` does a rotation give the new key a later expiry.
+    if applied.expire_after and next_rotation:
+        rotation_is_on_time = now <= next_rotation + GRACE_PERIOD
+        return rotation_is_on_time and next_rotation < expire_at
+    return False
 
 
 def _how_to_extend(applied: KeyRecord, live_key: LiveKey, advisor: Advisor) -> str:
@@ -96,14 +104,7 @@ def stalled_rotation_alarm(
 ) -> Alarm | None:
     """Return an alarm if a key's last rotation awaits a Git merge, or its next rotation is late."""
     if record.pending_merge:
-        # keyctl could not push the new secret's encrypted file to the main branch, and pushed it to
-        # another branch. `pending_merge` tells the user what to merge.
-        message = "its new key is in a file that has not reached the main branch"
-        remedy = (
-            f"Merge {sanitize(record.pending_merge)}. If the file is lost, change the key's "
-            "`rotation.trigger` in the manifest to get another key."
-        )
-        return Alarm(Code.FILE_UNMERGED, message, remedy)
+        return _unmerged_file_alarm(record.pending_merge)
 
     if next_rotation and now > next_rotation + GRACE_PERIOD:
         delay = format_age(now - next_rotation)
@@ -115,6 +116,19 @@ def stalled_rotation_alarm(
         )
         return Alarm(Code.ROTATION_LATE, message, remedy)
     return None
+
+
+def _unmerged_file_alarm(what_to_merge: str) -> Alarm:
+    """Report that a new secret's encrypted file is waiting on a Git branch.
+
+    keyctl pushes the file to another branch when it cannot push to the main branch.
+    """
+    message = "its new key is in a file that has not reached the main branch"
+    remedy = (
+        f"Merge {sanitize(what_to_merge)}. If the file is lost, change the key's "
+        "`rotation.trigger` in the manifest to get another key."
+    )
+    return Alarm(Code.FILE_UNMERGED, message, remedy)
 
 
 def outdated_state_alarm(handle: str, record: KeyRecord, newer_key: LiveKey) -> Alarm:
@@ -131,8 +145,7 @@ def unfinished_create_alarm(
     `keyring` has the current, old and half-created keys of the manifest entry named `handle`.
     """
     current = keyring.current
-    was_started_by_replace_flag = keyring.cause is Cause.SUSPECTED_LEAK
-    if current and was_started_by_replace_flag:
+    if current and keyring.cause is Cause.SUSPECTED_LEAK:
         # `--replace` revokes a key that may have leaked, so stress that the key still exists.
         code = Code.REVOCATION_PENDING
         label = label_key_by_id(current.id, live)
@@ -143,18 +156,20 @@ def unfinished_create_alarm(
 
     create = keyring.pending_create
     if create and create.record.missing_destinations:
-        # Name the places, such as files or Vault, that have not received the new secret.
         destinations = " and ".join(create.record.missing_destinations)
         message += f": {sanitize(destinations)} lacks the new key"
+    return Alarm(code, message, _how_to_finish_create(handle, current, advisor))
 
+
+def _how_to_finish_create(handle: str, current: KeyRecord | None, advisor: Advisor) -> str:
+    """Tell the user how to finish creating a key that an earlier run began to create."""
     if current and current.hash_data_summary:
         # The key's owner supplies its credential, so keyctl cannot generate the new key by itself.
-        remedy = (
+        return (
             "Make sure that the manifest has the key's new `hashData`, and "
             f"{advisor.how_to(ApplyKey(handle))}."
         )
-        return Alarm(code, message, remedy)
-    return Alarm(code, message, how_to_finish(handle, advisor))
+    return how_to_finish(handle, advisor)
 
 
 def how_to_finish(handle: str, advisor: Advisor) -> str:

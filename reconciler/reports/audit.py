@@ -174,16 +174,7 @@ def _check_expiry(
     audited: _AuditedKey, expiring_within: timedelta, now: datetime
 ) -> AuditFinding | None:
     """Report a key that never expires, has expired, or expires soon."""
-    is_managed_by_keyctl = bool(audited.handle)
-    if is_managed_by_keyctl:
-        how_to_set_expiry = "Set `expireAfter` with `rotation`, or `expireAt`."
-        how_to_renew = "Postpone the key's expiry or replace the key"
-        if audited.declared and audited.declared.expire_at:
-            # The manifest fixes the expiry date, so a new key would expire on the same date.
-            how_to_renew = "Set a later `expireAt` in the manifest, and apply that edit"
-    else:
-        how_to_set_expiry = "Give it an expiry."
-        how_to_renew = "Create a new key in the console"
+    how_to_set_expiry, how_to_renew = _expiry_advice(audited)
 
     expire_at = audited.key.settings.expire_at
     if expire_at is None:
@@ -198,6 +189,21 @@ def _check_expiry(
         message = f"it expires in {format_age(expire_at - now)}, at {format_time(expire_at)}"
         return audited.make_finding(Code.EXPIRING, message, f"{how_to_renew} before then.")
     return None
+
+
+def _expiry_advice(audited: _AuditedKey) -> tuple[str, str]:
+    """Return advice on how to give a key an expiry, and on how to renew the key."""
+    is_managed_by_keyctl = bool(audited.handle)
+    if is_managed_by_keyctl:
+        how_to_set_expiry = "Set `expireAfter` with `rotation`, or `expireAt`."
+        how_to_renew = "Postpone the key's expiry or replace the key"
+        if audited.declared and audited.declared.expire_at:
+            # The manifest fixes the expiry date, so a new key would expire on the same date.
+            how_to_renew = "Set a later `expireAt` in the manifest, and apply that edit"
+    else:
+        how_to_set_expiry = "Give it an expiry."
+        how_to_renew = "Create a new key in the console"
+    return how_to_set_expiry, how_to_renew
 
 
 def _check_use(audited: _AuditedKey, unused_for: timedelta, now: datetime) -> AuditFinding | None:

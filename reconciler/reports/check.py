@@ -41,17 +41,14 @@ class Finding(NamedTuple):
 
     @property
     def identities(self) -> list[str]:
-        """A label for each problem in this finding, by which a later check recognizes the problem.
+        """A label for each problem in this finding, by which a later check knows it is not new.
 
-        This lets keyctl tell new problems from those that it has already reported. A label must not
-        change between checks, so it normally omits the message, whose ages and dates do change.
+        A label normally omits the message, whose ages and dates change between checks.
         """
         if self.code is Code.NOT_APPLIED:
-            # This kind of message has no dates, and names the edit that is not applied. The key's
-            # ID is left out, because it is still the same problem after the key is rotated.
+            # This message has no dates. Omit the key's ID, since the problem outlasts a rotation.
             return [f"{self.code} {self.subject} {self.message}"]
 
-        # `distinction` tells apart two problems of one key that have the same code.
         identity = f"{self.code} {self.subject} {self.id} {self.distinction}".rstrip()
         if not self.drifted_fields:
             return [identity]
@@ -91,16 +88,11 @@ class CheckReport(NamedTuple):
         return bool(self.failing_findings)
 
     def summary(self) -> str:
-        """Return the closing sentences of `keyctl check`, which say whether action is needed.
-
-        `self.deferred` counts the findings that are left out because another keyctl run is still at
-        work, and may be their cause.
-        """
+        """Return the closing sentences of `keyctl check`, which say whether action is needed."""
         sentences = []
-        failing_findings = self.failing_findings
-        if failing_findings:
-            sentences.append(f"Action needed: {pluralize(len(failing_findings), 'finding')}.")
-        elif not self.deferred:
+        if self.failing_findings:
+            sentences.append(f"Action needed: {pluralize(len(self.failing_findings), 'finding')}.")
+        elif not self.deferred:  # No finding was left out of the report either.
             sentences.append("The manifest is in force.")
 
         if self.warnings:
@@ -112,8 +104,7 @@ class CheckReport(NamedTuple):
                 f"A run is under way, so this report leaves out {deferred} that the run's "
                 "unfinished work may explain."
             )
-        # An idle run holds the lock but shows no sign of work. It may be waiting at a prompt.
-        if failing_findings and self.other_run is OtherRun.IDLE:
+        if self.failing_findings and self.other_run is OtherRun.IDLE:
             sentences.append(
                 "Another run still holds the state's lock. If it is an apply that waits for an "
                 "answer, answer it or cancel it."

@@ -190,12 +190,10 @@ def _not_applied_findings(
 ) -> list[Finding]:
     """Report each key whose entry in the manifest is not applied yet, or cannot be applied.
 
-    A key gets at most one finding, and errors in the plan add one more for the whole manifest. The
-    keys in `already_reported_handles` get no finding merely for having an unapplied change.
+    The keys in `already_reported_handles` get no finding merely for having an unapplied change.
     """
     plan = facts.plan
     findings_by_handle = _unapplied_change_findings(facts, already_reported_handles)
-    # Add the keys that an interrupted run began to create.
     for create in plan.recovered_creates:
         if create.handle not in findings_by_handle:
             findings_by_handle[create.handle] = _interrupted_create_finding(facts, create.handle)

@@ -49,7 +49,6 @@ def old_key_alarm(
         # The new secret is in a file on a Git branch, and reaches the users only with a merge.
         return _expires_before_merge_alarm(old_key, prior[handle], live)
 
-    # What remains is to check that the key's users are switching to the new key in time.
     if old_key.phase is Phase.STANDBY:
         return None  # No new key has been fully delivered, so there is nothing to switch to yet.
     if not old_key.settings.is_usable(live.now):
@@ -65,10 +64,9 @@ def _overdue_alarm(
     *, handle: str, old_key: OldKey, prior: PriorState, live: LiveOrganization, advisor: Advisor
 ) -> Alarm | None:
     """Return an alarm if a replaced key should have been deleted or have expired by now."""
-    # Ask whether the next run would delete this key or set its expiry. If not, nothing is overdue.
     due_change = old_keys.due_change(handle, old_key, prior, live)
     if due_change is None:
-        return None
+        return None  # The next run would neither delete this key nor set its expiry.
 
     label = label_key_by_id(old_key.id, live)
     if due_change.reason is Reason.REVOKED:
@@ -126,26 +124,19 @@ def _locked_out_alarm(old_key: OldKey, keyring: Keyring, live: LiveOrganization)
 def _alarm_code_for_stranded_users(
     old_key: OldKey, keyring: Keyring, live: LiveOrganization
 ) -> Code:
-    """Return the alarm code that names the evidence that a stopped key's users have lost access.
+    """Choose the alarm code for a replaced key that stopped working while its users needed it.
 
-    Say a rotation replaced key A with key B, and A has since been disabled or has expired. The
-    caller has already found one of three signs that an application still depends on A:
-
-    - A was disabled while it was in use.
-    - A expired, and was still in use after its users should have switched to B.
-    - A expired, and B has never been used.
-
-    The first two share a code, which means that A was in use until it stopped.
+    Either the old key was in use until it stopped, or the new key has never been used.
     """
     if not old_key.settings.enabled:
-        return Code.OLD_KEY_IN_USE
+        return Code.OLD_KEY_IN_USE  # The key was disabled while it was in use.
 
     expired_at = old_key.settings.expire_at
     assert expired_at is not None
     deadline = late_users.switch_deadline(old_key, expired_at)
     if late_users.has_late_user(old_key, deadline=deadline, keyring=keyring, live=live):
-        return Code.OLD_KEY_IN_USE
-    return Code.NEW_KEY_UNUSED  # Only the third sign is left.
+        return Code.OLD_KEY_IN_USE  # The key was used after its users should have switched.
+    return Code.NEW_KEY_UNUSED
 
 
 def _describe_lockout(old_key: OldKey, used_at: datetime, live: LiveOrganization) -> str:
@@ -193,20 +184,17 @@ def _expires_before_merge_alarm(
 
 
 def _work_out_deadlines(old_key: OldKey, schedule: Schedule, now: datetime) -> _Deadlines:
-    """Work out when a replaced key stops working, and by when its users should use the new key.
+    """Work out when a replaced key ends, by when its users should switch, and if the end is near.
 
     Say a rotation replaces a key at noon, and the key keeps working for 24 hours. Its users should
-    switch by midnight, at the latest. That is halfway, which leaves time to act on an alarm.
-
-    With the setting `maxOverlap`, keyctl keeps a key longer while it is in use, up to a limit. For
-    such a key, the result also says whether that limit is near.
+    switch to the new key by midnight, which leaves time to act on an alarm.
     """
     end = _expected_end(old_key, schedule)
     switch_by = late_users.switch_deadline(old_key, end)
-    limit_is_near = _is_about_to_end_after_waiting_for_users(
+    ends_soon = _is_about_to_end_after_waiting_for_users(
         old_key, end=end, switch_by=switch_by, now=now
     )
-    return _Deadlines(end, switch_by, old_key_ends_soon=limit_is_near)
+    return _Deadlines(end, switch_by, old_key_ends_soon=ends_soon)
 
 
 def _is_about_to_end_after_waiting_for_users(
@@ -214,10 +202,8 @@ def _is_about_to_end_after_waiting_for_users(
 ) -> bool:
     """Return whether a replaced key, kept working for slow users, is close to its final end.
 
-    Say the manifest lets a replaced key work for 1 day, or for up to 30 days while it is still in
-    use. Applications should have the new key after day 1 (`switch_by`), and the old key stops on
-    day 30 (`end`) in any case. The answer is True in the last few days before day 30, but never
-    before day 1 is over.
+    Say users should switch to the new key by day 1 (`switch_by`), but the manifest keeps the old
+    key while it is in use, until day 30 (`end`). The answer is True in the last few of those days.
     """
     if not old_key.is_kept_while_in_use:
         return False  # This key gets no extra days, whether or not it is in use.
@@ -229,19 +215,15 @@ def _is_about_to_end_after_waiting_for_users(
 def _expected_end(old_key: OldKey, schedule: Schedule) -> datetime:
     """Return the time by which the users of a replaced key must have moved to the new key.
 
-    Say a rotation replaced key A with key B, and A gets a grace period (the overlap) of 7 days.
-    Applications have those 7 days to move, or less if A expires sooner.
-
-    If keyctl itself signs in with A, it does not end A until one of its runs has signed in with B.
-    The result is then no date on which A stops. It only marks how long keyctl may take to switch,
-    which is always the full 7 days.
+    They have a grace period (the overlap), or less time if the key expires sooner.
     """
     grace_period_end = old_key.overlap_end
     if grace_period_end is None:  # No end is scheduled yet, so assume the usual length.
         grace_period_end = old_key.overlap_start + schedule.overlap
 
-    waits_for_keyctl_to_use_new_key = old_key.phase is Phase.AWAITING_SUCCESSOR
-    if waits_for_keyctl_to_use_new_key:
+    if old_key.phase is Phase.AWAITING_SUCCESSOR:
+        # keyctl itself signs in with this key, and keeps it until a run has used the new key.
+        # So the result only marks how long keyctl may take to switch.
         return grace_period_end
     if old_key.settings.expire_at:
         return min(grace_period_end, old_key.settings.expire_at)
@@ -266,7 +248,6 @@ def _slow_switch_alarm(
         message = f"its old key {label} was still used {format_age(live.now - used_at)} ago"
         return Alarm(Code.OLD_KEY_IN_USE, message, remedy)
 
-    # If the replaced key is the one that keyctl logs in with, keyctl itself has to switch.
     if _keyctl_is_late_to_switch(old_key, deadlines, live.now):
         message = (
             "no run has authenticated with the new key, so keyctl cannot retire the old key "

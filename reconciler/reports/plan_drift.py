@@ -103,10 +103,6 @@ def _edited_fields(change: Change, applied: KeyRecord, overwritten_names: set[st
 
     Say keyctl applied the name "a", and someone then renamed the key to "b" in the console. A
     change back to "a" only undoes that console edit, but a change to "c" comes from the manifest.
-
-    `overwritten_names` are the fields whose console edits this change overwrites. Any other field
-    that was edited in the console is left out. For example, replacing a key that someone disabled
-    gives an enabled key, although nobody edited the manifest and the old key stays disabled.
     """
     if change.before is None or change.after is None or isinstance(change, OldKeyChange):
         # Creates and deletes edit no field, and the manifest does not describe replaced keys.
@@ -118,8 +114,9 @@ def _edited_fields(change: Change, applied: KeyRecord, overwritten_names: set[st
         if name not in console_edits:  # Only the manifest can have caused this difference.
             edited_names.append(name)
         elif name in overwritten_names:
-            applied_value = console_edits[name].before  # "a" in the example.
-            if field.after != applied_value:  # The new value is "c", rather than "a" again.
+            # Other console edits survive: replacing a disabled key leaves the old key disabled.
+            applied_value = console_edits[name].before
+            if field.after != applied_value:
                 edited_names.append(name)
     return edited_names
 

@@ -269,19 +269,14 @@ def _key_state(keyring: Keyring, live_key: LiveKey | None, now: datetime) -> Key
 
 
 def _waiting_old_keys(keyring: Keyring, live: LiveOrganization) -> tuple[WaitingOldKey, ...]:
-    """List the replaced keys that keyctl keeps working until their users switch to the new key.
-
-    This applies only if the manifest sets `maxOverlap`. keyctl then deletes a replaced key some
-    time between `earliest_end` and `latest_end`. Each result has those dates, and what keyctl is
-    waiting for, such as the first use of the new key.
-    """
+    """List the replaced keys that keyctl keeps working until their users switch to the new key."""
     waiting_keys = []
     for old_key in keyring.old_keys:
         latest_end = old_key.overlap_end
         if old_key.earliest_end is None or latest_end is None:
-            continue  # Only a key that is kept under `maxOverlap` has both dates.
+            continue  # A key waits, and has both dates, only if the manifest sets `maxOverlap`.
         if not old_key.settings.is_usable(live.now):
-            continue  # The key has already stopped working.
+            continue
 
         # The wait cannot outlast the key's own expiry.
         if old_key.settings.expire_at:

@@ -50,8 +50,7 @@ def _explain_unknown_handle(handle: str, state: State, manifest: Manifest) -> st
 def explain_unfinished_replacement(handle: str, keyring: Keyring, advisor: Advisor) -> str | None:
     """Explain that `keyctl output` prints no secret because the key is still being replaced.
 
-    Return None if the key is not being replaced, or if its secret is still the right one to print.
-    `keyring` is what the state records about the keys of the manifest entry named `handle`.
+    Return None if the stored secret is still the right one to print.
     """
     if keyring.cause is Cause.SUSPECTED_LEAK:
         # Someone ran `--replace` to revoke the current key, so its secret must not be handed out.
@@ -79,8 +78,8 @@ def explain_unknown_secret(
 ) -> str:
     """Explain why keyctl never had a key's secret, and how to get a key whose secret it stores.
 
-    Either the key was imported, or its owner made the secret and gave keyctl only hashes of it
-    (`hashData`). `why_held` says why keyctl cannot rotate the key at present, or is None if it can.
+    A key with `hashData` was made by its owner, who gave keyctl only hashes of the secret.
+    `why_held` says what blocks a rotation, if anything does.
     """
     if record.hash_data_summary:
         fact = f"{handle} has `hashData`, so only its owner has its secret"
@@ -122,14 +121,12 @@ def how_to_rotate_now(
 ) -> str:
     """Tell the user how to rotate a key now, in words that follow "To get a new key, ...".
 
-    Usually one command does it, which is the last case below. The cases before it cover a manifest
-    that was edited since the last apply, and a problem that blocks the rotation, which `why_held`
-    describes. `handle` is the key's name as of the last apply.
+    `handle` is the key's name as of the last apply. `why_held` says what blocks a rotation, if
+    anything does.
     """
-    new_handle = advisor.manifest.declared_handle(handle)  # Differs if the key has been renamed.
+    new_handle = advisor.manifest.declared_handle(handle)
     entry = advisor.manifest.keys.get(new_handle)
-    # Both are clauses such as "run `keyctl ...`". `ApplyKey` accepts the name before a rename too.
-    how_to_apply = advisor.how_to(ApplyKey(handle))
+    how_to_apply = advisor.how_to(ApplyKey(handle))  # An apply accepts a key's old name too.
     how_to_rotate = advisor.how_to(RotateNow((new_handle,)))
 
     if entry is None:  # keyctl rotates only the keys that are in the manifest.
@@ -138,7 +135,7 @@ def how_to_rotate_now(
         return f"{how_to_apply}, and then {how_to_rotate}."
     if _has_new_destinations(record, entry):
         return f"{how_to_apply}."  # To fill a new secret store, the apply makes a new key anyway.
-    if why_held:  # No command would work yet, so state the goal and what blocks it.
+    if why_held:
         return f"rotate the key. keyctl cannot rotate it yet: {why_held}"
     return f"{how_to_rotate}."
 

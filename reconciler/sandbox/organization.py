@@ -111,15 +111,10 @@ class Organization:
         return key
 
     def _find_key_by_credential(self, key_id: str, secret: str) -> Json:
-        """Return the API key whose stored hashes match a credential, or reject with a 401.
-
-        A test can make the sandbox stricter in two ways, through `self.behaviour`. Neither applies
-        to the built-in admin key.
-        """
-        behaviour = self.behaviour
+        """Return the API key whose stored hashes match a credential, or reject with a 401."""
         is_built_in_admin = key_id == KEY_ID
         # A test can demand the length and the characters of a credential that the API generates.
-        must_look_generated = behaviour.requires_generated_form and not is_built_in_admin
+        must_look_generated = self.behaviour.requires_generated_form and not is_built_in_admin
         if must_look_generated and not has_generated_form(key_id, secret):
             raise Rejection(401, "UNAUTHORIZED: Key is malformed")
 
@@ -128,7 +123,7 @@ class Organization:
             if key["hashData"] != hash_data:
                 continue
             # A test can keep a new key from signing in for its first `sign_in_lag` seconds.
-            if is_built_in_admin or not self.is_newer_than(key, behaviour.sign_in_lag):
+            if is_built_in_admin or not self.is_newer_than(key, self.behaviour.sign_in_lag):
                 return key
         raise Rejection(401, "UNAUTHORIZED: Key is not found")
 

@@ -110,19 +110,7 @@ def setup_instructions(layout: Layout, read_file: Callable[[str], str]) -> list[
         f"CLICKHOUSE_CLOUD_API_SECRET. {_advise_without_environments(layout, read_file)}",
     ]
 
-    # Each secret store in use needs its CI variables and must trust the jobs' OIDC tokens.
-    job_identities = github_identities(layout)
-    store_instructions = variable_instructions(layout, job_identities)
-    if store_instructions:
-        # This note applies to all the stores, so give it once, in the last instruction.
-        store_instructions[-1] = add_to_prose(
-            store_instructions[-1],
-            "If your GitHub plan has no environments, use the repository's variables and secrets. "
-            "All manifests share those, so keep any value that is there already.",
-        )
-    instructions += store_instructions
-    instructions += trust_instructions(layout, job_identities)
-
+    instructions += _secret_store_instructions(layout)
     instructions += _enterprise_server_instructions(layout)
     instructions.append(
         "Commit these files on a branch, open a pull request, read its plan, and merge it. "
@@ -130,6 +118,20 @@ def setup_instructions(layout: Layout, read_file: Callable[[str], str]) -> list[
         f"check {layout.names.job('plan')} in the rules of the branch {layout.branch}."
     )
     return instructions
+
+
+def _secret_store_instructions(layout: Layout) -> list[str]:
+    """Say which CI variables each secret store needs, and how to make it trust the GitHub jobs."""
+    job_identities = github_identities(layout)
+    instructions = variable_instructions(layout, job_identities)
+    if instructions:
+        # This note applies to all the stores, so give it once, in the last instruction.
+        instructions[-1] = add_to_prose(
+            instructions[-1],
+            "If your GitHub plan has no environments, use the repository's variables and secrets. "
+            "All manifests share those, so keep any value that is there already.",
+        )
+    return instructions + trust_instructions(layout, job_identities)
 
 
 def _enterprise_server_instructions(layout: Layout) -> list[str]:
@@ -192,21 +194,17 @@ def _source_access_advice(layout: Layout) -> str:
 
     A workflow can fetch a private copy of keyctl only by loading it as a GitHub Action.
     """
-    is_loaded_as_action = layout.source_action is not None
-    if not is_loaded_as_action:
+    if layout.source_action is None:
         return "The pipeline fetches keyctl with no token, so keyctl's repository must be public."
 
-    # An Action comes either from github.com or from the company's own GitHub Enterprise host.
-    is_on_enterprise_host = not layout.source.is_on_github
-    if is_on_enterprise_host:
+    if not layout.source.is_on_github:  # The Action is on the company's GitHub Enterprise host.
         return (
             "If your copy of keyctl is private or internal, its repository must allow access under "
             "Settings > Actions > General."
         )
 
     # On github.com, a job's token can reach only private Actions that have the same owner.
-    has_same_owner = layout.job_token_can_reach_source
-    if has_same_owner:
+    if layout.job_token_can_reach_source:
         return (
             "If your copy of keyctl is private, this repository must be private too, and keyctl's "
             "repository must allow access under Settings > Actions > General."

@@ -46,18 +46,25 @@ def pipeline_files(layout: Layout) -> dict[str, str]:
         "install_script": install_script(layout),
         "run_job": RUN_JOB_COMMAND,
         "pipeline_variable": PIPELINE_VARIABLE,
-        # A user revokes, replaces or rotates a key by running a pipeline with one of these
-        # variables set. Each manifest has its own, so that only that manifest's job starts.
-        "revoke_variable": layout.names.variable("KEYCTL", "REVOKE"),
-        "replace_variable": layout.names.variable("KEYCTL", "REPLACE"),
-        "rotate_variable": layout.names.variable("KEYCTL", "ROTATE"),
+        **_key_action_variables(layout.names),
     }
-    # A slug is the part of a variable's name that identifies the manifest, such as PROD in
-    # KEYCTL_PROD_REVOKE. The default manifest, keys.yaml, has no slug.
+    # A slug identifies the manifest, such as PROD in KEYCTL_PROD_REVOKE. keys.yaml has none.
     conditions = {"variables_have_slug": bool(layout.names.slug)}
     return {
         jobs_file: render_template("gitlab/pipeline.yml", values, conditions),
         MAIN_FILE: render_template("gitlab/main.yml", values, conditions),
+    }
+
+
+def _key_action_variables(names: PipelineNames) -> dict[str, str]:
+    """Name the CI variables that a user sets on a pipeline to revoke, replace or rotate a key.
+
+    Each manifest has its own variables, so that only that manifest's job starts.
+    """
+    return {
+        "revoke_variable": names.variable("KEYCTL", "REVOKE"),
+        "replace_variable": names.variable("KEYCTL", "REPLACE"),
+        "rotate_variable": names.variable("KEYCTL", "ROTATE"),
     }
 
 

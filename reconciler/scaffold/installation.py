@@ -109,8 +109,7 @@ def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
     if git is None:
         return _NOT_FROM_GIT
 
-    # Find the commits whose code is the code that is running. After `pip install -e`, that code is
-    # the folder's own files. After any other install, it is a copy that pip made.
+    # `pip install -e` runs the folder's own files. Any other install runs a copy that pip made.
     if is_editable:
         commits = _commits_with_checked_out_code(git)
     else:
@@ -119,10 +118,15 @@ def _inspect_clone(folder_url: str, *, is_editable: bool) -> Installation:
         obstacle = "this keyctl's code differs from the commits in the clone that it came from"
         return Installation(obstacle=obstacle)
 
+    return _choose_fetchable_commit(git, commits, folder_url)
+
+
+def _choose_fetchable_commit(git: Git, commits: list[str], folder_url: str) -> Installation:
+    """Choose where CI fetches keyctl from, given a clone's commits that all have the same code."""
     origin = git.ask("remote", "get-url", "origin")
     if not origin:
         return Installation(folder_url, commits[0])  # No origin, so install from the folder.
-    # All of these commits have the same code, but CI can fetch only one that has been pushed.
+    # CI can fetch only a commit that has been pushed.
     for commit in commits:
         if _is_pushed(git, commit):
             return Installation(origin, commit)

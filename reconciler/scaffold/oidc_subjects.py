@@ -34,8 +34,19 @@ def github_identities(layout: Layout) -> JobIdentities:
     prefix = f"repo:{origin.path}"
     branch_subject = f"{prefix}:ref:refs/heads/{layout.branch}"
     merge_queue_subject = f"{prefix}:ref:refs/heads/gh-readonly-queue/{layout.branch}/*"
+    caveats = _github_caveats(origin, branch_subject)
 
-    # Tell the user about the cases in which the real subjects differ from those above.
+    return JobIdentities(
+        is_on_github=True,
+        issuer=_github_issuer(origin),
+        write_subject=f"{prefix}:environment:{layout.environment}",
+        read_subjects=[f"{prefix}:pull_request", merge_queue_subject, branch_subject],
+        caveats=caveats,
+    )
+
+
+def _github_caveats(origin: RepositoryAddress, branch_subject: str) -> list[str]:
+    """Tell the user when the subjects of GitHub's OIDC tokens differ from the usual ones."""
     caveats = []
     if not origin.is_on_enterprise_server:
         caveats.append(_how_to_find_subject_with_ids(origin))
@@ -44,13 +55,7 @@ def github_identities(layout: Layout) -> JobIdentities:
         "branch. Delete `environment` from the apply, rotate and revoke workflows, and trust this "
         f"subject for those jobs instead:\n{branch_subject}"
     )
-    return JobIdentities(
-        is_on_github=True,
-        issuer=_github_issuer(origin),
-        write_subject=f"{prefix}:environment:{layout.environment}",
-        read_subjects=[f"{prefix}:pull_request", merge_queue_subject, branch_subject],
-        caveats=caveats,
-    )
+    return caveats
 
 
 def _github_issuer(origin: RepositoryAddress) -> str:

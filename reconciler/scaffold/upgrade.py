@@ -43,8 +43,7 @@ class _Setting(NamedTuple):
 def move_pins(file_name: str, text: str, layout: Layout) -> str | None:
     """Edit a CI pipeline file's text so that it runs the version of keyctl in `layout.source`.
 
-    Return None if the file has no "pin", which is a line that names a version of keyctl. A pin is
-    a GitHub `uses:` line, a `git fetch` line or a `pip install` line.
+    Return None if the file has no "pin", which is a line that names a version of keyctl.
     """
     if "\r\n" in text:
         return _move_pins_keeping_crlf(file_name, text, layout)
@@ -233,15 +232,14 @@ def _find_keyctl_actions(workflow: object, layout: Layout) -> set[str]:
 def _keyctl_action_of(workflow_step: object, layout: Layout) -> str | None:
     """Return a GitHub workflow step's `uses` value if the step runs keyctl on this manifest.
 
-    Return None for any other step. The action's name alone does not identify keyctl, because users
-    run their own copy of its repository, which can have any name.
+    Users run their own copy of keyctl's repository, which can have any name.
     """
     # Each setting is stored under its path, such as ("with", "file") for the `file` input.
     settings = dict(_walk_settings(workflow_step))
     action = str(settings.get(("uses",), ""))
     manifest_path = posixpath.normpath(str(settings.get(("with", "file"), "keys.yaml")))
     if "@" not in action or manifest_path != layout.manifest_path:
-        return None  # The step uses no versioned action, or is for another manifest.
+        return None
 
     # Recognize keyctl by what the step passes to the action.
     has_file_input = ("with", "file") in settings
