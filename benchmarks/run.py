@@ -201,7 +201,8 @@ def set_up() -> Iterator[Row]:
                 samples.append(_set_up(Path(source), f"unset HTTP_PROXY HTTPS_PROXY; {script}"))
     ratio = _ratio(ours, theirs)
     result = f"{ratio:.2f}x: {_seconds(ours)} against {_seconds(theirs)}"
-    yield "The Action's set-up", "at most a third of the last release's", result, ratio <= 1 / 3
+    target = "at most a third of a plain `pip install`'s"
+    yield "The Action's set-up", target, result, ratio <= 1 / 3
 
 
 def _apply_then_plan(count: int) -> tuple[Sample, Sample]:
