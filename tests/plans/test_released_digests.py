@@ -14,7 +14,15 @@ from reconciler.cloud.server_clock import ServerClock
 from reconciler.sandbox.budgets import Budgets
 from reconciler.sandbox.organization import Organization
 from reconciler.state import document
-from tests.support.record_release import LEAKED_HANDLE, PLANNED_AT, RECORDINGS, SANDBOX
+from tests.support.record_release import (
+    LEAKED_HANDLE,
+    PLANNED_AT,
+    RECORDINGS,
+    SANDBOX,
+    edits_accepted_by,
+)
+from tests.support.release_manifests import EDITS
+from tests.support.services import ROOT
 
 RELEASES = sorted(folder.name for folder in RECORDINGS.iterdir())
 # These releases had earlier forms of the digest, which today's keyctl accepts but does not print.
@@ -100,3 +108,8 @@ def test_a_saved_plan_holds_what_the_release_saved(project, recording):
     assert todays_plan["basis"] == released_plan["basis"], FILE_CHANGED
     todays_fields = [change["fields"] for change in todays_plan["changes"]]
     assert todays_fields == [change["fields"] for change in released_plan["changes"]], FILE_CHANGED
+
+
+def test_the_next_release_will_pin_every_sample_edit():
+    # A recording skips each edit that its release's schema rejects, so a typo would go unnoticed.
+    assert edits_accepted_by(ROOT / "schemas/manifest.schema.json").keys() == EDITS.keys()

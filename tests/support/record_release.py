@@ -37,7 +37,7 @@ def record(commit):
 
     with TemporaryDirectory() as source, TemporaryDirectory() as project, chdir(project):
         _import_release(commit, Path(source))
-        edits = _edits_accepted_by(Path(source) / "schemas/manifest.schema.json")
+        edits = edits_accepted_by(Path(source) / "schemas/manifest.schema.json")
 
         _set_sandbox_clock(APPLIED_AT)
         _apply_first_manifest(edits)
@@ -65,7 +65,7 @@ def _import_release(commit, folder):
     assert Path(reconciler.__file__).is_relative_to(folder), "today's keyctl was imported"
 
 
-def _edits_accepted_by(schema_path):
+def edits_accepted_by(schema_path):
     """Return the edits that use only the manifest fields which the release knows."""
     validator = Draft202012Validator(json.loads(schema_path.read_text()))
     accepted_edits = {}
