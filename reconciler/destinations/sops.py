@@ -3,8 +3,8 @@
 import json
 import subprocess
 import sysconfig
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -30,6 +30,17 @@ from reconciler.system import files, processes, programs
 
 _KUBERNETES_HEADER_NAMES = {"apiVersion", "kind", "type", "metadata.name", "metadata.namespace"}
 _MAX_NAMES_LISTED = 10
+
+
+@contextmanager
+def _explaining_failure_to_run(timeout: float) -> Iterator[None]:
+    """Raise an error that a user can read if sops cannot be started, or runs for too long."""
+    try:
+        yield
+    except OSError as error:
+        raise KeyctlError(f"cannot start sops: {files.reason(error)}.") from None
+    except subprocess.TimeoutExpired:
+        raise KeyctlError(f"sops timed out after {timeout:g} s.") from None
 
 
 def _find_sops_program() -> str:
@@ -204,7 +215,7 @@ class SopsFile(EncryptedFile):
         # The path is absolute because sops 3.9 matches its rules against the path as it is given.
         file_option = f"--filename-override={folder / self.path}"
         format_options = ["--input-type", "json", "--output-type", self.format]
-        try:
+        with _explaining_failure_to_run(context.command_timeout):
             document = self._plaintext_document(context, credential)
             return subprocess.run(
                 [program, "encrypt", file_option, *format_options, *_arguments_to_read_stdin()],
@@ -215,10 +226,6 @@ class SopsFile(EncryptedFile):
                 timeout=context.command_timeout,
                 **processes.own_group_options(),  # Ctrl-C must not cut a delivery short.
             )
-        except OSError as error:
-            raise KeyctlError(f"cannot start sops: {files.reason(error)}.") from None
-        except subprocess.TimeoutExpired:
-            raise KeyctlError(f"sops timed out after {context.command_timeout:g} s.") from None
 
     def _unencrypted_fields(self, credential: Credential, sops_output: bytes) -> list[str]:
         """Name the fields whose Key ID or secret appears as plain text in sops's output."""
@@ -233,7 +240,7 @@ class SopsFile(EncryptedFile):
     def decrypt(self, context: DeliveryContext, content: bytes) -> StoredValues | None:
         """Have sops decrypt the file with the user's keys, and pick out the credential."""
         format_options = ["--input-type", self.format, "--output-type", "json"]
-        try:
+        with _explaining_failure_to_run(context.command_timeout):
             result = subprocess.run(
                 [_find_sops_program(), "decrypt", *format_options, *_arguments_to_read_stdin()],
                 input=content,
@@ -241,10 +248,6 @@ class SopsFile(EncryptedFile):
                 capture_output=True,
                 timeout=context.command_timeout,
             )
-        except OSError as error:
-            raise KeyctlError(f"cannot start sops: {files.reason(error)}.") from None
-        except subprocess.TimeoutExpired:
-            raise KeyctlError(f"sops timed out after {context.command_timeout:g} s.") from None
 
         _require_sops_to_read_stdin(result)
         if result.returncode != 0:
