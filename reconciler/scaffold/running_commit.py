@@ -110,9 +110,10 @@ def _commit_with_installed_code(git: Git) -> RunningCommit:
     # pip wrote this file, so its modification time is the time of the installation.
     installed_at = int((installation.PACKAGE_FOLDER / "version.py").stat().st_mtime)
     candidates = [*_checkouts_before(git, installed_at), *installation.recent_checkouts(git)]
-    for commit in installation.commits_with_installed_code(git, candidates):
-        return RunningCommit(commit)  # Take the first match.
-    return RunningCommit(is_modified=True)  # No commit matches, so the code counts as edited.
+    first_match = next(installation.commits_with_installed_code(git, candidates), None)
+    if first_match is None:
+        return RunningCommit(is_modified=True)  # No commit matches, so the code counts as edited.
+    return RunningCommit(first_match)
 
 
 def _checkouts_before(git: Git, timestamp: int) -> list[str]:
